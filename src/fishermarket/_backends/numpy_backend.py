@@ -1,0 +1,164 @@
+"""The NumPy backend.
+
+NumPy is slow along short axes, and its stacked Cholesky raises for the whole stack when one
+member fails. So a stack of small matrices is stored with the batch innermost ("lanes"): every
+operation, the factorisation included, then runs along the batch. Larger matrices go to LAPACK
+one at a time. Shapes are the same either way, so the mathematics never knows.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fishermarket._arrays import Array, to_numpy
+from fishermarket._backends.base import Backend, Solver
+
+#: A chunk's arrays should fit in cache, yet repay the interpreter's cost for each operation.
+_CHUNK_ENTRIES = 110_000
+_FEWEST_LANES = 48
+_LARGEST_LANE_ORDER = 24
+#: A pivot that cancellation has taken below this share of its diagonal entry is noise.
+_PIVOT_FLOOR = 1e-16
+
+
+class NumpyBackend(Backend):
+    on_host = True
+    threaded = True
+
+    def __init__(self, name: str = "numpy") -> None:
+        super().__init__(name, np, "cpu")
+
+    def chunk_length(self, entries: int) -> int:
+        return max(1, _CHUNK_ENTRIES // entries)
+
+    def adopt(self, a: Array) -> Array:
+        return a if type(a) is np.ndarray else to_numpy(a)
+
+    def floats(self, a: Array) -> Array:
+        return self.adopt(a).astype(np.float64, copy=False)
+
+    def arrange(self, *arrays: Array) -> tuple[Array, ...]:
+        shape = arrays[0].shape
+        if shape[0] >= _FEWEST_LANES and min(shape[1:]) <= _LARGEST_LANE_ORDER:
+            return tuple(np.asfortranarray(a) for a in arrays)
+        return tuple(np.ascontiguousarray(a) for a in arrays)
+
+    def take(self, a: Array, members: Array) -> Array:
+        return a.T.take(members, axis=-1).T if _in_lanes(a) else a.take(members, axis=0)
+
+    def put(self, a: Array, members: Array, values: Array) -> Array:
+        result = a.copy(order="K")
+        result[members] = values
+        return result
+
+    def concat(self, arrays: Sequence[Array], axis: int) -> Array:
+        if _in_lanes(arrays[0]):
+            shape = list(arrays[0].shape)
+            shape[axis] = sum(a.shape[axis] for a in arrays)
+            return np.concatenate(arrays, axis, out=np.empty(shape, arrays[0].dtype, order="F"))
+        return np.concatenate(arrays, axis)
+
+    def sum(self, a: Array, axis: int | tuple[int, ...]) -> Array:
+        return np.add.reduce(a, axis)
+
+    def max(self, a: Array, axis: int | tuple[int, ...]) -> Array:
+        return np.maximum.reduce(a, axis)
+
+    def min(self, a: Array, axis: int | tuple[int, ...]) -> Array:
+        return np.minimum.reduce(a, axis)
+
+    def at_least(self, a: Array, bound: float) -> Array:
+        return np.maximum(a, bound)
+
+    def at_most(self, a: Array, bound: float) -> Array:
+        return np.minimum(a, bound)
+
+    def row_dot(self, a: Array, b: Array) -> Array:
+        return np.einsum("kij,kij->ki", a, b)
+
+    def matvec(self, a: Array, v: Array) -> Array:
+        return np.einsum("kij,kj->ki", a, v) if _in_lanes(a) else super().matvec(a, v)
+
+    def vecmat(self, v: Array, a: Array) -> Array:
+        return np.einsum("ki,kij->kj", v, a) if _in_lanes(a) else super().vecmat(v, a)
+
+    def gram(self, a: Array, diagonal: Array, sign: int = 1) -> Array:
+        if _in_lanes(a):
+            count, _, order = a.shape
+            result = np.empty((count, order, order), order="F")
+            for j in range(order):
+                np.einsum("ki,kij->kj", a[:, :, j], a[:, :, j:], out=result[:, j:, j])
+                result[:, j, j + 1 :] = result[:, j + 1 :, j]
+        else:
+            result = a.mT @ a
+        if sign < 0:
+            np.negative(result, out=result)
+        np.einsum("kii->ki", result)[...] += diagonal
+        return result
+
+    def cholesky(self, matrices: Array) -> Solver:
+        if _in_lanes(matrices) and matrices.shape[0] >= matrices.shape[1]:
+            return _factor_lanes(matrices.T)
+        solvers = [factor_one(matrix) for matrix in matrices]
+        if len(solvers) == 1:
+            return lambda b: solvers[0](b[0])[None]
+        order: Any = "F" if _in_lanes(matrices) else "C"
+        return lambda b: np.array([f(row) for f, row in zip(solvers, b, strict=True)], order=order)
+
+
+def _in_lanes(a: Array) -> bool:
+    return bool(a.strides[0] == a.itemsize and a.ndim > 1 and a.shape[0] > 1)
+
+
+def _factor_lanes(a: Array) -> Solver:
+    """Cholesky in place on (order, order, K): `a[j, j:]` becomes column j of the factor."""
+    order = a.shape[0]
+    floor = _PIVOT_FLOOR * np.einsum("iik->ik", a)
+    inverse = np.empty_like(floor, order="C")
+    for j in range(order):
+        column = a[j, j:]
+        if j:
+            column -= np.einsum("lik,lk->ik", a[:j, j:], a[:j, j])
+        # A pivot that is clearly negative is a failure, not noise: its root is NaN.
+        pivot = np.where(column[0] < -1e4 * floor[j], np.nan, np.maximum(column[0], floor[j]))
+        np.divide(1.0, np.sqrt(pivot), out=inverse[j])
+        column *= inverse[j]
+
+    def solve(b: Array) -> Array:
+        z = np.array(b.T, order="C")
+        for j in range(order):
+            z[j] *= inverse[j]
+            z[j + 1 :] -= a[j, j + 1 :] * z[j]
+        for j in reversed(range(order)):
+            z[j] *= inverse[j]
+            z[:j] -= a[:j, j] * z[j]
+        return z.T
+
+    return solve
+
+
+def factor_one(matrix: Array) -> Solver:
+    """Factor one symmetric matrix; the solver takes and gives 1-D arrays.
+
+    NumPy and SciPy each bring a BLAS with its own threads, and two pools spinning halve the
+    speed. So the factorisation is NumPy's, and SciPy does only the single-threaded substitution.
+    """
+    from scipy.linalg.blas import dtrsv
+
+    for boost in (0.0, 1e-14, 1e-12):
+        if boost:
+            np.einsum("ii->i", matrix)[...] *= 1 + boost
+        try:
+            upper = np.linalg.cholesky(matrix).T
+        except np.linalg.LinAlgError:
+            continue
+        return lambda b: dtrsv(upper, dtrsv(upper, b, trans=1), overwrite_x=True)
+    return lambda b: np.full_like(b, np.nan)
+
+
+NUMPY = NumpyBackend()
+
+
+def load(like: Array = None) -> Backend:
+    return NUMPY

@@ -1,0 +1,1 @@
+"""Markets: their description, their solve from chunk to checked answer, and their verification."""

@@ -1,0 +1,85 @@
+"""Planning the solve of a market: the backend, the chunks, and the labelled result."""
+
+import math
+from functools import partial
+
+from fishermarket import _batch, _utilities
+from fishermarket._arrays import as_real_array, is_sparse
+from fishermarket._backends import NUMPY, home_of, select
+from fishermarket._batch import COMMON_FIELDS, Input, Job
+from fishermarket._markets.attempts import solve_chunk
+from fishermarket._markets.market import Market
+from fishermarket._options import Options
+from fishermarket._results import Equilibrium, finish
+from fishermarket._status import ADVICE
+
+#: Arrays of a market's size that are alive at the peak of an iteration.
+_WORKING_ARRAYS = 30
+
+
+def output_fields(market: Market) -> dict[str, tuple[tuple[int, ...], str]]:
+    """The shape and dtype of one member's share of each result array."""
+    n, m = market.valuations.shape[-2:]
+    names = ("utilities", "unspent", *_utilities.get(market.utility).extra_names)
+    shapes = {"prices": (m,), "allocation": (n, m), **dict.fromkeys(names, (n,))}
+    return COMMON_FIELDS | {name: (shape, "float64") for name, shape in shapes.items()}
+
+
+def solve_market(market: Market, options: Options) -> Equilibrium:
+    utility = _utilities.get(market.utility).create(market.rho)
+    if options.exact and not utility.has_exact:
+        raise ValueError(f"exact=True is for linear and quasilinear markets, not {market.utility}")
+    if options.method is not None and utility.name != "linear":
+        raise ValueError(f"FullNewton is for linear markets and WLCPs, not {market.utility}")
+    valuations, shape = market.valuations, market.batch_shape
+    n, m = valuations.shape[-2:]
+    sparse = is_sparse(valuations)
+    entries = valuations.nnz + n + m if sparse else n * (m + 1)
+    home = NUMPY if sparse else home_of(valuations, market.budgets, market.supplies)
+    backend = select(options.backend, options.fallback, home, math.prod(shape) * entries)
+    if sparse:
+        backend = NUMPY
+    job = Job(
+        work=partial(solve_chunk, utility, options, bool(shape)),
+        inputs=[
+            Input(valuations, 2),
+            Input(market.budgets, 1),
+            Input(market.supplies, 1),
+            *_start_inputs(market, options),
+        ],
+        shape=shape,
+        outputs=output_fields(market),
+        entries=entries,
+        member_bytes=8 * _WORKING_ARRAYS * entries,
+    )
+    fields = _batch.run(job, backend, home, options)
+    name = backend.name + "+numpy" * (options.exact and not backend.on_host)
+    advice = ADVICE if options.method is None else options.method._advice
+    return Equilibrium(
+        **finish(fields, shape, advice), backend=name, buyers=market.buyers, goods=market.goods
+    )
+
+
+def _start_inputs(market: Market, options: Options) -> list[Input]:
+    start = options.start
+    if start is None:
+        return []
+    if not isinstance(start, Equilibrium):
+        raise ValueError(
+            f"start for a market must be an earlier result, not {type(start).__name__}"
+        )
+    prices = as_real_array(start.prices, "start.prices")
+    allocation = as_real_array(start.allocation, "start.allocation")
+    size = tuple(market.valuations.shape[-2:])
+    own, shape = tuple(allocation.shape[:-2]), market.batch_shape
+    fits = len(own) <= len(shape) and all(
+        a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
+    )
+    if not fits or allocation.shape[-2:] != size or prices.shape != (*own, size[1]):
+        raise ValueError(
+            f"start has an allocation of shape {tuple(allocation.shape)}, "
+            f"which does not fit this market's {(*shape, *size)}"
+        )
+    if is_sparse(allocation) and not is_sparse(market.valuations):
+        allocation = allocation.toarray()
+    return [Input(prices, 1), Input(allocation, 2)]

@@ -1,0 +1,1 @@
+"""The Newton step, and the constraint matrices whose structure it uses."""
