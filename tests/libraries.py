@@ -26,6 +26,9 @@ class Library:
             except (fm.BackendUnavailableError, ImportError) as error:
                 pytest.skip(str(error))
             self.xp, self.device, self.backend = backend.xp, backend.device, name
+        if name == "torch":
+            # The tests' arrays are small, and idle OpenMP threads spin on the other tests' cores.
+            backend.torch.set_num_threads(1)
 
     def array(self, a):
         """`a` in float64 on this library's device."""

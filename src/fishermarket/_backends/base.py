@@ -5,6 +5,7 @@ A subclass overrides those that its library does better. Axis 0 is always the ba
 """
 
 import copy
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Self, TypeAlias
@@ -30,6 +31,10 @@ class Backend:
         self.name = name
         self.xp = xp
         self.device = device
+
+    def describe(self) -> tuple[str, str]:
+        """The library's version and the device, for people."""
+        return str(sys.modules[self.name].__version__), str(self.device)
 
     def context(self, threads: int | None = None) -> AbstractContextManager[Any]:
         """What all work on one chunk runs within. A failing member's NaNs are expected."""
