@@ -13,9 +13,12 @@ import warnings
 from collections.abc import Sequence
 
 import fishermarket
+from fishermarket._status import BackendUnavailableError
+from fishermarket._views import printable
 
 _SUBCOMMANDS: tuple[str, ...] = (
     # The modules' names, in the order in which --help lists them.
+    "solve",
 )
 
 _BAD_INPUT = 2
@@ -43,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("fishermarket: interrupted", file=sys.stderr)
         return _INTERRUPTED
-    except _user_errors() as error:
+    except (ValueError, OSError, ImportError, MemoryError, BackendUnavailableError) as error:
         _tell("error", _explain(error))
         return _BAD_INPUT
     return code
@@ -51,7 +54,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="fishermarket", description=fishermarket.__doc__, allow_abbrev=False
+        prog="fishermarket",
+        description="Fast, verified Fisher market equilibria.",
+        allow_abbrev=False,
     )
     parser.add_argument(
         "--version", action="version", version=f"fishermarket {fishermarket.__version__}"
@@ -60,10 +65,6 @@ def _parser() -> argparse.ArgumentParser:
     for name in _SUBCOMMANDS:
         importlib.import_module(f"{__name__}.{name}").register(subparsers)
     return parser
-
-
-def _user_errors() -> tuple[type[Exception], ...]:
-    return (ValueError, OSError, ImportError, MemoryError, fishermarket.BackendUnavailableError)
 
 
 def _explain(error: Exception) -> str:
@@ -75,4 +76,5 @@ def _explain(error: Exception) -> str:
 
 
 def _tell(kind: str, message: object) -> None:
-    print(f"fishermarket: {kind}: {message}", file=sys.stderr)
+    lines = "\n".join(map(printable, str(message).split("\n")))
+    print(f"fishermarket: {kind}: {lines}", file=sys.stderr)

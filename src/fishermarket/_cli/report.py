@@ -1,0 +1,82 @@
+"""A result as text for the terminal."""
+
+import unicodedata
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from fishermarket import _views
+from fishermarket._arrays import to_numpy
+from fishermarket._files.options import Notes
+from fishermarket._results import Equilibrium
+
+_MOST_NAMES = 12
+
+
+def report(problem: Any, notes: Notes, result: Any, proof: Any) -> str:
+    """How the input was read, how the solve ended, and the answer."""
+    if isinstance(result, Equilibrium):
+        lines = list(_describe_market(problem, result))
+        tables = _views.listings(result, proof)
+    else:
+        *_, equations, variables = problem.A.shape
+        sizes = _views.counted(equations, "equation"), _views.counted(variables, "variable")
+        lines = ["Read a general problem with {} in {}".format(*sizes)]
+        tables = _solution_listings(result)
+    lines += [f"  {fact}" for fact in notes.facts]
+    lines += [f"  check: {caution}" for caution in notes.cautions]
+    lines += ["", _views.outcome(result)]
+    if proof is not None:
+        lines.append("The fractions meet every equilibrium condition exactly.")
+    for table in tables:
+        lines += ["", *_lay_out(table)]
+    if any(len(row) > 1 and not row[-1] for table in tables for row in table.rows):
+        lines += ["", "For every row, pass --json or --out FILE."]
+    return "\n".join(map(_views.printable, lines))
+
+
+def _describe_market(market: Any, eq: Any) -> Iterator[str]:
+    sizes = _views.counted(len(eq.buyers), "buyer"), _views.counted(len(eq.goods), "good")
+    batch = f"a batch of shape {market.batch_shape}, each with " * bool(market.batch_shape)
+    rho = f" (rho = {market.rho:g})" if market.rho is not None else ""
+    yield f"Read {batch}{sizes[0]} and {sizes[1]}, with {market.utility} utilities{rho}"
+    for side, names in (("buyers", market.buyers), ("goods", market.goods)):
+        yield f"  {side}: {'numbered from 1' if names is None else _ends(names)}"
+
+
+def _ends(names: Sequence[str]) -> str:
+    """The first and the last names, which is where IDs and totals turn up."""
+    return ", ".join(names if len(names) <= _MOST_NAMES else [*names[:4], "...", *names[-2:]])
+
+
+def _solution_listings(solution: Any) -> list[_views.Listing]:
+    if len(solution.x.shape) > 1:
+        return [_views.batch_listing(solution, "x", solution.x)]
+    if not solution.success:
+        return []
+
+    def listing(*names: str) -> _views.Listing:
+        vectors = [to_numpy(getattr(solution, name)) for name in names]
+
+        def row(k: int) -> list[str]:
+            return [str(k), *(_views.number(vector[k]) for vector in vectors)]
+
+        return _views.shortened(["Index", *names], len(vectors[0]), row, ("Index",))
+
+    return [listing("x", "s"), listing("y")]
+
+
+def _lay_out(table: _views.Listing) -> Iterator[str]:
+    rows = [table.headings, *table.rows]
+    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = []
+        for heading, cell, width in zip(table.headings, row, widths, strict=True):
+            padding = " " * (width - _width(cell))
+            cells.append(cell + padding if heading in table.words else padding + cell)
+        yield "  ".join(cells).rstrip()
+
+
+def _width(text: str) -> int:
+    """The columns that `text` takes in a terminal."""
+    visible = (c for c in text if unicodedata.category(c) not in ("Mn", "Me", "Cf"))
+    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in visible)

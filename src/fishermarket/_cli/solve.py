@@ -1,0 +1,154 @@
+"""``fishermarket solve``: a file in, prices and allocation out."""
+
+import argparse
+import sys
+import warnings
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import fishermarket as fm
+from fishermarket import _plots, _utilities
+from fishermarket._cli.report import report
+from fishermarket._extras import require
+from fishermarket._files import writing
+from fishermarket._files.document import document, to_json
+from fishermarket._files.options import LAYOUTS, Options
+from fishermarket._files.reading import load
+
+_PICTURE_FORMATS = (".png", ".svg", ".pdf")
+
+
+def register(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "solve",
+        help="solve the market or the general problem in a file",
+        description="Find the equilibrium prices, and who gets what.",
+        epilog="Exit code: 0 solved, 1 not solved, 2 bad input.",
+        usage="%(prog)s FILE [options]",
+        allow_abbrev=False,
+    )
+    parser.set_defaults(run=run)
+    parser.add_argument(
+        "file", metavar="FILE", help="CSV, TSV, .xlsx, .npz, .mat or .json; - for standard input"
+    )
+    add = parser.add_argument_group("the market").add_argument
+    add("--budgets", metavar="FILE", help="a table of buyers' names and budgets")
+    add("--supplies", metavar="FILE", help="a table of goods' names and supplies")
+    add("--utility", choices=_utilities.NAMES, type=str.lower, help="default: linear")
+    add("--rho", type=float, help="the exponent of CES utilities, at most 1")
+
+    add = parser.add_argument_group("the solver").add_argument
+    add("--backend", default="auto", help="auto (the default), numpy, numba, cupy or torch")
+    add("--tol", type=float, default=1e-8, help="the largest error allowed (default: 1e-8)")
+    add("--max-iter", type=int, metavar="N", help="give up after this many iterations")
+    add("--no-exact", action="store_true", help="keep the interior point, with no exact zeros")
+
+    add = parser.add_argument_group("the output").add_argument
+    add("--json", action="store_true", help="print one JSON object in place of the tables")
+    add("--fractions", action="store_true", help="prove the answer, and give it as fractions")
+    add("--out", metavar="FILE", help="also write the result to .csv, .xlsx, .json or .npz")
+    add("--plot", metavar="FILE", help="also draw it to .png, .svg or .pdf")
+
+    add = parser.add_argument_group("if a table is ambiguous").add_argument
+    add("--layout", choices=LAYOUTS, help="a row per buyer, per buyer and good, or per good")
+    add("--header", type=int, metavar="ROW", help="the row of headings, from 1; 0 for none")
+    add("--names", metavar="COLUMN", help="the column of names: its heading or number; 0 for none")
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    add("--ignore", metavar="NAME", help="leave out this row or column (repeatable)", **repeated)
+    add("--keep", metavar="NAME", help="a name such as Total is a buyer or good", **repeated)
+    add("--missing", metavar="TEXT", help="a cell such as NA means no value", **repeated)
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--delimiter", type=_character, metavar="CHAR", help="what separates cells, or 'tab'")
+    add("--encoding", metavar="NAME", help="the code page of a text file, such as cp1251")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def run(args: argparse.Namespace) -> int:
+    _check_files(args)
+    chosen = {item.name: getattr(args, item.name) for item in fields(Options) if item.name in args}
+    options = Options(**chosen, command_line=True)
+    problem, notes = load(args.file, options, args.budgets, args.supplies, args.utility, args.rho)
+    result = _solve(problem, args)
+    solved = bool(np.all(result.success))
+    proof = None
+    if args.fractions and solved:
+        sys.set_int_max_str_digits(0)  # exact prices can run to thousands of digits
+        try:
+            proof = fm.certify(problem, result)
+        except fm.CertificationError as error:
+            warnings.warn(f"the answer could not be proved exactly: {error}", stacklevel=1)
+            solved = False
+    content = document(result, notes.facts + notes.cautions, proof)
+    _save(args, result, content)
+    if args.json:
+        for caution in notes.cautions:
+            warnings.warn(caution, stacklevel=1)
+        print(to_json(content))
+    else:
+        print(report(problem, notes, result, proof))
+    return 0 if solved else 1
+
+
+def _character(text: str) -> str:
+    return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+
+
+def _check_files(args: argparse.Namespace) -> None:
+    inputs = [name for name in (args.file, args.budgets, args.supplies) if name is not None]
+    if inputs.count("-") > 1:
+        raise ValueError("only one file can come from standard input")
+    if args.out is not None:
+        writing.check_target(args.out, writing.FORMATS, inputs)
+    if args.plot is not None:
+        writing.check_target(args.plot, _PICTURE_FORMATS, inputs)
+        require("matplotlib", "plot", "--plot")
+
+
+def _solve(problem: Any, args: argparse.Namespace) -> Any:
+    is_market, is_batch = isinstance(problem, fm.Market), bool(problem.batch_shape)
+    if args.fractions and (is_batch or not is_market or problem.utility != "linear"):
+        raise ValueError("--fractions is for one market with linear utilities")
+    if args.plot and is_market and is_batch:
+        raise ValueError("--plot draws one market, and this file holds a batch")
+    result = fm.solve(
+        problem,
+        backend=args.backend,
+        tol=args.tol,
+        max_iter=args.max_iter,
+        exact=is_market and not args.no_exact and _utilities.get(problem.utility).has_exact,
+        progress=is_batch and sys.stderr.isatty(),
+        history=bool(args.plot) and not is_market,
+    )
+    if not is_market:
+        return result
+    buyers, goods = (tuple(map(str, range(1, n + 1))) for n in problem.valuations.shape[-2:])
+    return replace(result, buyers=problem.buyers or buyers, goods=problem.goods or goods)
+
+
+def _save(args: argparse.Namespace, result: Any, content: dict[str, Any]) -> None:
+    # A table or a picture has no place for a status, and would pass for an answer.
+    answered = np.ndim(result.success) > 0 or result.success
+    if args.out and (answered or Path(args.out).suffix.lower() not in writing.TABLE_FORMATS):
+        writing.write(args.out, result, content)
+    elif args.out:
+        warnings.warn(f"{args.out} was not written: there is no answer", stacklevel=1)
+    if args.plot and (answered or result.history is not None):
+        _draw(args.plot, result)
+    elif args.plot:
+        warnings.warn(f"{args.plot} was not drawn: there is no answer", stacklevel=1)
+
+
+def _draw(path: str, result: Any) -> None:
+    # Unlike one of pyplot's, this figure needs no display.
+    figure = require("matplotlib.figure", "plot", "--plot").Figure()
+    with warnings.catch_warnings(record=True) as caught, writing.replacing(path) as file:
+        if result.history is None:
+            _plots.plot_equilibrium(result, figure)
+        else:
+            _plots.plot_history(result.history, figure)
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)
+    if caught:  # matplotlib repeats itself for every letter that its font lacks
+        warnings.warn(f"{path}: {caught[0].message}", stacklevel=1)

@@ -1,0 +1,71 @@
+"""Names as people type them, and the words that give a row or column a role."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+_INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff"))
+
+_ROLES = {
+    "buyer": "buyer name agent bidder person people heir user player advertiser customer "
+    "participant respondent student member tenant who",
+    "good": "good item product resource object asset lot",
+    "value": "value valuation utility bid score rating worth",
+    "budget": "budget",
+    "supply": "supply supplies quantity quantities qty capacity stock",
+    "total": "total sum subtotal summe gesamt somme totale totaal suma average mean avg",
+    "id": "id uid index no nr row",
+    "remark": "note remark comment description",
+    "unit": "unit",
+}
+_ROLE_OF = {
+    word + plural: role
+    for role, words in _ROLES.items()
+    for word in words.split()
+    for plural in ("", "s")
+}
+_QUALIFIER = re.compile(r"\(.*?\)|\[.*?\]|\b(?:in )?(?:usd|eur|gbp|chf|euros?|dollars?)\b")
+
+
+def clean(cell: object) -> str:
+    """A cell as a name: composed accents, single spaces, and 7 rather than 7.0."""
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() else repr(cell)
+    return " ".join(unicodedata.normalize("NFC", str(cell)).translate(_INVISIBLE).split())
+
+
+def fold(cell: object) -> str:
+    """The form in which two spellings of one name are equal."""
+    name = unicodedata.normalize("NFKC", clean(cell)).casefold()
+    return name.rstrip(".") or name
+
+
+def skeleton(name: str) -> str:
+    """A name without its accents, punctuation and spaces."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold())) or name
+
+
+@lru_cache(maxsize=4096)
+def role(name: str) -> str | None:
+    """What a heading such as ``Budget ($)``, ``item_id`` or ``Grand total:`` announces."""
+    name = fold(name)
+    if name == "#" or name.startswith("unnamed: "):
+        return "id"
+    words = re.findall(r"[^\W_]+", _QUALIFIER.sub(" ", name.replace("_", " ")))
+    if len(words) == 1:
+        joined = words[0].removesuffix("id").removesuffix("name")
+        return _ROLE_OF.get(words[0]) or _side(joined)
+    if len(words) == 2:
+        first, last = words
+        if last in ("id", "name", "no", "number"):
+            return _side(first) or {"id": "id", "name": "buyer"}.get(last)
+        if _ROLE_OF.get(last) in ("budget", "total") or last == "supply":
+            return _ROLE_OF[last]
+        if _ROLE_OF.get(first) == "total" and _ROLE_OF.get(last) == "value":
+            return "total"
+    return None
+
+
+def _side(word: str) -> str | None:
+    found = _ROLE_OF.get(word)
+    return found if found in ("buyer", "good") else None
