@@ -1,0 +1,389 @@
+"""A stand-in for CuPy on two imaginary GPUs, computed with NumPy, that keeps CuPy's bad habits.
+
+- A failed Cholesky raises nothing and leaves finite garbage.
+- Its arrays do not mix with NumPy's, nor work while another device is current.
+- Memory runs out, `empty` is not zeroed, and reductions give 0-d arrays.
+
+The real array-api-compat runs on top of it. It logs every operation, synchronisation, transfer
+and name used. It cannot show that a CUDA kernel is right.
+"""
+
+import math
+import sys
+import threading
+import types
+from collections import Counter
+from contextlib import contextmanager
+from functools import wraps
+
+import array_api_compat
+import numpy as np
+import scipy.linalg
+
+#: Calls that launch no kernel.
+_FREE = {"__getitem__", "broadcast_to", "broadcast_arrays", "diagonal", "expand_dims", "reshape"}
+_FREE |= {"T", "mT", "swapaxes", "transpose", "moveaxis", "squeeze", "asarray", "astype", "flip"}
+#: Calls that wait for the device. Sorting goes through Thrust, which does.
+_WAITING = {"nonzero", "flatnonzero", "bincount", "unique", "nanmax", "nanmin", "sort", "argsort"}
+_CREATING = {"arange", "array", "asarray", "empty", "eye", "full", "linspace", "ones", "zeros"}
+_ON_HOST = {"broadcast_shapes", "can_cast", "issubdtype", "promote_types", "result_type"}
+_MISSING = {"vecdot", "errstate", "isdtype", "unstack", "matvec", "vecmat", "astype", "test"}
+
+
+class Machine:
+    """The state of the imaginary machine, which a test may set, and its log."""
+
+    def __init__(self):
+        self.used = Counter()
+        self.reset()
+
+    def reset(self):
+        self.capacity = self.reported = 2**34
+        self.pool_limit = 0
+        #: None, or the error that CUDA gives when asked for a device.
+        self.fault, self.driver = None, 13000
+        #: What a failed Cholesky leaves at its pivot, given the pivot and the entry.
+        self.garbage = lambda pivot, entry: math.sqrt(abs(pivot)) + 0.5 * abs(entry)
+        self.local = threading.local()
+        #: ("op" | "sync" | "upload" | "download" | "pool freed", a name or a size)
+        self.log = []
+        #: (dotted name, number of positional arguments, keywords)
+        self.calls = set()
+
+    @property
+    def current(self):
+        return getattr(self.local, "device", 0)
+
+    def events(self, kind):
+        return [detail for what, detail in self.log if what == kind]
+
+
+machine = Machine()
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class CUDARuntimeError(RuntimeError):
+    pass
+
+
+def _noted(name):
+    def decorate(function):
+        @wraps(function)
+        def call(*args, **keywords):
+            machine.calls.add((name, len(args), tuple(keywords)))
+            return function(*args, **keywords)
+
+        return call
+
+    return decorate
+
+
+class Device:
+    def __init__(self, device=None):
+        machine.calls.add(("cupy.cuda.Device", 1, ()))
+        self.id = machine.current if device is None else getattr(device, "id", device)
+
+    def __eq__(self, other):
+        return isinstance(other, Device) and self.id == other.id
+
+    def __enter__(self):
+        self.before, machine.local.device = machine.current, self.id
+        return self
+
+    def __exit__(self, *_):
+        machine.local.device = self.before
+
+    @property
+    @_noted("cupy.cuda.Device.mem_info")
+    def mem_info(self):
+        return machine.reported - machine.used[self.id], machine.reported
+
+    @_noted("cupy.cuda.Device.synchronize")
+    def synchronize(self):
+        machine.log.append(("sync", "synchronize"))
+
+
+class _Allocation:
+    def __init__(self, size):
+        self.device, self.size = machine.current, 0
+        if machine.used[self.device] + size > machine.capacity:
+            raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes")
+        self.size = size
+        machine.used[self.device] += size
+
+    def __del__(self):
+        machine.used[self.device] -= self.size
+
+
+class ndarray:
+    __array_ufunc__ = None
+    __hash__ = None
+
+    def __init__(self, values, memory=None):
+        self._values = values
+        self._memory = memory or _Allocation(values.nbytes)
+        self.shape, self.ndim, self.size = values.shape, values.ndim, values.size
+        self.dtype = values.dtype
+
+    @property
+    def device(self):
+        return Device(self._memory.device)
+
+    def __array__(self, *args, **keywords):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed. Use `.get()`.")
+
+    def __len__(self):
+        return len(self._values)
+
+    def __iter__(self):
+        return (self[i] for i in range(len(self)))
+
+    @_noted("cupy.ndarray.get")
+    def get(self):
+        machine.log += [("sync", "get"), ("download", self.size)]
+        return self._values.copy()
+
+
+def _unwrap(value, found, host_allowed):
+    if isinstance(value, ndarray):
+        found.append(value)
+        return value._values
+    if isinstance(value, np.ndarray) and not host_allowed:
+        raise TypeError("Unsupported type <class 'numpy.ndarray'>")
+    if type(value) in (tuple, list):
+        return type(value)(_unwrap(item, found, host_allowed) for item in value)
+    return value
+
+
+def _wrap(value, operands):
+    if isinstance(value, tuple | list):
+        return tuple(_wrap(item, operands) for item in value)
+    if not isinstance(value, np.ndarray | np.generic | int):
+        return value
+    value = np.asarray(value)
+    for operand in operands:
+        if value is operand._values:
+            return operand
+        if np.may_share_memory(value, operand._values):
+            return ndarray(value, operand._memory)
+    return ndarray(value)
+
+
+def _kernel(path, function):
+    """`function` of NumPy arrays, as a logged function of the double's."""
+    name = path.rpartition(".")[2]
+
+    @_noted(path)
+    def call(*args, **keywords):
+        if "device" in keywords:
+            raise TypeError(f"{name}() got an unexpected keyword argument 'device'")
+        operands, copying = [], name in ("array", "asarray")
+        plain = _unwrap(args, operands, copying)
+        keywords = {key: _unwrap(item, operands, False) for key, item in keywords.items()}
+        elsewhere = any(a._memory.device != machine.current for a in operands)
+        with np.errstate(all="ignore"):
+            result = function(*plain, **keywords)
+        if copying and (elsewhere or not operands):
+            machine.log.append(("upload", result.size))
+            return ndarray(result.copy())
+        if not operands and name not in _CREATING:
+            raise TypeError(f"{name} needs a cupy.ndarray")
+        if name in ("empty", "empty_like"):
+            result.fill(77)
+        result = _wrap(result, operands)
+        if name in _FREE and not _is_new(result, operands):
+            return result
+        if elsewhere:
+            raise ValueError("The device where the array resides is different from the current")
+        machine.log.append(("op", name))
+        masked = name.endswith("item__") and _has_mask(plain[1])
+        if name in _WAITING or masked:
+            machine.log.append(("sync", name))
+        return result
+
+    return call
+
+
+def _is_new(result, operands):
+    if not isinstance(result, ndarray) or result.size == 0:
+        return False
+    return all(result._memory is not operand._memory for operand in operands)
+
+
+def _has_mask(index):
+    parts = index if isinstance(index, tuple) else (index,)
+    return any(isinstance(part, np.ndarray) and part.dtype == bool for part in parts)
+
+
+def _to_host(name):
+    def convert(self):
+        machine.log.append(("sync", name))
+        return getattr(self._values, name)()
+
+    return convert
+
+
+def _diagonal(a, offset=0, axis1=0, axis2=1):
+    view = a.diagonal(offset, axis1, axis2)
+    view.flags.writeable = a.flags.writeable
+    return view
+
+
+def _item(a, index):
+    # One element is a 0-d view, not a scalar.
+    parts = index if isinstance(index, tuple) else (index,)
+    return a[parts if any(part is ... for part in parts) else (*parts, ...)]
+
+
+def _define_methods():
+    binary = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or")
+    operators = [f"{side}{name}" for name in (*binary, "xor") for side in ("", "r", "i")]
+    operators += ["lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert", "setitem"]
+    names = ["all", "any", "astype", "copy", "max", "min", "reshape", "sum", "take"]
+    methods = {name: getattr(np.ndarray, name) for name in names + [f"__{o}__" for o in operators]}
+    for name, function in {**methods, "diagonal": _diagonal, "__getitem__": _item}.items():
+        setattr(ndarray, name, _kernel(f"cupy.ndarray.{name}", function))
+    for name in ("T", "mT"):
+        view = _kernel(f"cupy.ndarray.{name}", getattr(np.ndarray, name).__get__)
+        setattr(ndarray, name, property(view))
+    for name in ("__bool__", "__int__", "__float__", "item", "tolist"):
+        setattr(ndarray, name, _to_host(name))
+
+
+_define_methods()
+
+
+def _cholesky(a):
+    machine.log.append(("factor", a.shape))
+    try:
+        return np.linalg.cholesky(a)
+    except np.linalg.LinAlgError:
+        if getattr(machine.local, "linalg", "ignore") == "raise":
+            raise
+    return np.reshape([_potrf(member) for member in a.reshape(-1, *a.shape[-2:])], a.shape)
+
+
+def _potrf(a):
+    lower, info = scipy.linalg.lapack.dpotrf(a, lower=True)
+    if info:
+        j = info - 1
+        lower[j:, j:] = np.tril(a[j:, j:])
+        lower[j, j] = machine.garbage(a[j, j] - lower[j, :j] @ lower[j, :j], a[j, j])
+    return lower
+
+
+def _cho_solve(c_and_lower, b, overwrite_b=False, check_finite=True):
+    factor, lower = c_and_lower
+    assert lower
+    assert b.shape == factor.shape[:-1], "batch shapes must match"
+    if check_finite:
+        machine.log.append(("sync", "check_finite"))
+    z, order = b.copy(), b.shape[-1]
+    for j in range(order):
+        z[..., j] = (z[..., j] - np.vecdot(factor[..., j, :j], z[..., :j])) / factor[..., j, j]
+    for j in reversed(range(order)):
+        later = np.vecdot(factor[..., j + 1 :, j], z[..., j + 1 :])
+        z[..., j] = (z[..., j] - later) / factor[..., j, j]
+    return z
+
+
+@_noted("cupyx.errstate")
+@contextmanager
+def _errstate(*, linalg):
+    before, machine.local.linalg = getattr(machine.local, "linalg", "ignore"), linalg
+    try:
+        yield
+    finally:
+        machine.local.linalg = before
+
+
+def _device_count():
+    if machine.fault:
+        raise CUDARuntimeError(machine.fault)
+    return 2
+
+
+def _host_calls(path, **functions):
+    return {name: _noted(f"{path}.{name}")(function) for name, function in functions.items()}
+
+
+def _mirror(path, source):
+    """NumPy's public names, as CuPy's."""
+    names = {}
+    for name in set(source.__all__) - _MISSING:
+        value = vars(source).get(name, types)
+        if name.startswith("_") or isinstance(value, types.ModuleType):
+            continue
+        computes = callable(value) and not isinstance(value, type) and name not in _ON_HOST
+        names[name] = _kernel(f"{path}.{name}", value) if computes else value
+    return names
+
+
+def _modules():
+    pool = _host_calls(
+        "cupy.cuda.MemoryPool",
+        free_bytes=lambda: 0,
+        used_bytes=lambda: machine.used[machine.current],
+        get_limit=lambda: machine.pool_limit,
+        free_all_blocks=lambda: machine.log.append(("pool freed", machine.used[machine.current])),
+    )
+    runtime = _host_calls(
+        "cupy.cuda.runtime",
+        getDeviceCount=_device_count,
+        getDevice=lambda: machine.current,
+        getDeviceProperties=lambda device: {"name": b"Test double"},
+        driverGetVersion=lambda: machine.driver,
+    )
+    contents = {
+        "cupy": _mirror("cupy", np)
+        | _host_calls("cupy", get_default_memory_pool=lambda: types.SimpleNamespace(**pool))
+        | {"ndarray": ndarray, "__version__": "14.0.0"},
+        "cupy.linalg": _mirror("cupy.linalg", np.linalg)
+        | {"cholesky": _kernel("cupy.linalg.cholesky", _cholesky)},
+        "cupy.fft": {},
+        "cupy.cuda": {"Device": Device},
+        "cupy.cuda.device": {"Device": Device},
+        "cupy.cuda.runtime": runtime | {"CUDARuntimeError": CUDARuntimeError},
+        "cupyx": {"errstate": _errstate},
+        "cupyx.linalg": {"cho_solve": _kernel("cupyx.linalg.cho_solve", _cho_solve)},
+    }
+    modules = {}
+    for path, names in contents.items():
+        modules[path] = types.ModuleType(path)
+        vars(modules[path]).update(names)
+        parent, _, name = path.rpartition(".")
+        if parent:
+            setattr(modules[parent], name, modules[path])
+    return modules
+
+
+_MODULES = _modules()
+cupy = _MODULES["cupy"]
+
+
+def _swap(modules):
+    """Put `modules` in the place of CuPy and its wrapper, and return what was there."""
+    roots = ("cupy.", "cupyx.", "array_api_compat.cupy.")
+    old = {
+        name: sys.modules.pop(name) for name in list(sys.modules) if f"{name}.".startswith(roots)
+    }
+    sys.modules.update(modules)
+    vars(array_api_compat).pop("cupy", None)
+    if "array_api_compat.cupy" in modules:
+        array_api_compat.cupy = modules["array_api_compat.cupy"]
+    return old
+
+
+@contextmanager
+def installed():
+    """Make ``import cupy`` give the double, on a fresh machine."""
+    machine.reset()
+    real = _swap(_MODULES)
+    try:
+        yield machine
+    finally:
+        # array-api-compat remembers the namespace of each array type, so it must stay the same.
+        _MODULES.update(_swap(real))
