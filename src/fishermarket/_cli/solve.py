@@ -32,7 +32,10 @@ def register(subparsers: Any) -> None:
     )
     parser.set_defaults(run=run)
     parser.add_argument(
-        "file", metavar="FILE", help="CSV, TSV, .xlsx, .npz, .mat or .json; - for standard input"
+        "file",
+        metavar="FILE",
+        nargs="?",
+        help="CSV, TSV, .xlsx, .npz, .mat or .json; - for standard input",
     )
     add = parser.add_argument_group("the market").add_argument
     add("--budgets", metavar="FILE", help="a table of buyers' names and budgets")
@@ -67,6 +70,10 @@ def register(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.file is None:
+        if sys.stdin is None or sys.stdin.isatty():
+            raise ValueError("name the file to solve, or pipe it in")
+        args.file = "-"
     _check_files(args)
     chosen = {item.name: getattr(args, item.name) for item in fields(Options) if item.name in args}
     options = Options(**chosen, command_line=True)

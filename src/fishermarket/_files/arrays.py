@@ -49,7 +49,7 @@ def read_arrays(source: Source, options: Options, notes: Notes) -> dict[str, Any
     found: dict[str, Any] = {}
     unused = []
     for spelt, value in stored.items():
-        key = _KEYS.get(spelt.strip().casefold())
+        key = _KEYS.get(spelt.strip().casefold(), spelt)
         if key not in wanted:
             unused.append(spelt)
         elif key in found:

@@ -7,15 +7,15 @@ import numpy as np
 
 from fishermarket import _views
 from fishermarket._arrays import is_sparse, to_numpy
-from fishermarket._results import Equilibrium
 from fishermarket._files.arrays import FORMAT_VERSION
+from fishermarket._results import Equilibrium
 
 
 def document(result: Any, notes: list[str], proof: Any = None) -> dict[str, Any]:
     """The fields of an `Equilibrium` or a `Solution`. `proof` is the result of `certify`."""
     content = {"format_version": FORMAT_VERSION, "status": _views.status_names(result)}
     if isinstance(result, Equilibrium):
-        content |= {"buyers": list(result.buyers), "goods": list(result.goods)}
+        content |= {"buyers": list(result.buyers or ()), "goods": list(result.goods or ())}
         fields = ["prices", "allocation", "utilities", "unspent", "pacing"]
     else:
         fields = ["x", "y", "s", "certificate"]
@@ -41,7 +41,7 @@ def to_json(content: dict[str, Any]) -> str:
 
 def to_arrays(content: dict[str, Any], prefix: str = "") -> dict[str, np.ndarray]:
     """Flat, and with no array that would need pickling."""
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for key, value in content.items():
         if isinstance(value, dict):
             arrays |= to_arrays(value, f"{prefix}{key}_")

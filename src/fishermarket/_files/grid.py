@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from fishermarket._files.source import check_cells
 # BLANK holds nothing; NO_VALUE says so, as a dash does; FAULT is a number that went wrong.
 BLANK, NO_VALUE, NUMBER, TEXT, FAULT = range(5)
 
+Positions = Sequence[int] | np.ndarray
+
+_BLOCK_ROWS = 1024
 _DASH = re.compile(r":?[-–—−]+:?")
 _FAULT = re.compile(
     r"[-+]?(?:nan|inf|infinity|∞)|n/?a|n\.a|<na>|null|none|true|false|tbd|\?+"
@@ -110,6 +114,11 @@ class Grid:
             )
 
 
+def cross(rows: Positions, columns: Positions) -> tuple[np.ndarray, np.ndarray]:
+    """The index of the cells in which these rows and columns meet."""
+    return np.asarray(rows, dtype=np.intp)[:, None], np.asarray(columns, dtype=np.intp)
+
+
 def quote(text: str) -> str:
     return repr(text if len(text) <= 40 else text[:39] + "…")
 
@@ -137,19 +146,33 @@ def _classify(
     cells: np.ndarray, missing: frozenset[str]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each cell's kind, its value if Python can read it as it stands, and whether it could."""
-    values = np.fromiter(map(_as_float, cells.flat), float, cells.size).reshape(cells.shape)
+    filled = cells != ""
+    values = np.full(cells.shape, np.nan)
+    for start in range(0, len(cells), _BLOCK_ROWS):
+        rows = slice(start, start + _BLOCK_ROWS)
+        for given, wanted, out in zip(cells[rows].T, filled[rows].T, values[rows].T, strict=True):
+            out[wanted] = _as_floats(given[wanted].tolist())
     for word in missing:  # a code such as -99
         values[values == _as_float(word)] = np.nan
     plain = np.isfinite(values)
     kinds = np.where(plain, np.uint8(NUMBER), np.uint8(BLANK))
-    others = ~plain & (cells != "")
+    others = ~plain & filled
     kind_of = {cell: _kind(cell, missing) for cell in set(cells[others])}
     kinds[others] = [kind_of[cell] for cell in cells[others]]
     return kinds, np.where(plain, values, np.nan), plain
 
 
+def _as_floats(cells: list[Any]) -> list[float] | np.ndarray:
+    """`_as_float` of each cell, quickly where all are numbers or where they repeat."""
+    with suppress(TypeError, ValueError):
+        if "_" not in "".join(cells):
+            return np.fromiter(map(float, cells), float, len(cells))
+    distinct = {cell: _as_float(cell) for cell in set(cells)}
+    return [distinct[cell] for cell in cells]
+
+
 def _as_float(cell: Any) -> float:
-    if cell == "" or (type(cell) is str and "_" in cell):
+    if isinstance(cell, str) and "_" in cell:  # Python would read 1_0 as 10
         return np.nan
     try:
         return float(cell)

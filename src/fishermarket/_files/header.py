@@ -5,7 +5,7 @@ import numpy as np
 from fishermarket._files.grid import BLANK, NO_VALUE, NUMBER, TEXT, Grid
 
 _SEARCHED_ROWS = 100
-_HEADING_ROLES = ("buyer", "good", "value", "budget", "id")
+_HEADING_ROLES = frozenset({"buyer", "good", "value", "budget", "id"})
 
 
 def find_body(grid: Grid) -> np.ndarray:
@@ -48,7 +48,7 @@ def _header_of_words(grid: Grid) -> int | None:
     numbers_above = False
     for row in range(min(len(numbers), _SEARCHED_ROWS)):
         numeric = last_number > row + 1
-        worded = np.flatnonzero(grid.kinds[row] == TEXT)
+        worded = np.flatnonzero(grid.kinds[row] == TEXT).tolist()
         labels = [grid.text(row, column) for column in worded if numeric[column]]
         known = len(worded) > 1 and any(grid.role(row, c) in _HEADING_ROLES for c in worded)
         count = np.count_nonzero(numbers[row])

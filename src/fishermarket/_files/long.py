@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fishermarket._files import totals, values
-from fishermarket._files.grid import BLANK, NO_VALUE, NUMBER, TEXT, Grid, quote
+from fishermarket._files.grid import BLANK, NO_VALUE, NUMBER, TEXT, Grid, cross, quote
 from fishermarket._files.table import Table, check_lengths, wanted_columns, wanted_rows
 from fishermarket._files.words import clean, fold, skeleton
 
@@ -54,7 +54,7 @@ def find_columns(grid: Grid, body: np.ndarray) -> Columns | None:
                 f"{say('layout', 'long')} if they are buyer, good and value, or "
                 f"{say('layout', 'wide')} if there is one good"
             )
-        if grid.header is None and _are_index_pairs(grid.values[np.ix_(body, rest[:2])]):
+        if grid.header is None and _are_index_pairs(grid.values[cross(body, rest[:2])]):
             cure = f"pass {say('layout', 'long')} if the columns are buyer, good and value"
             grid.caution(None, None, f"read as three goods; {cure}")
     if layout == "long":
@@ -114,7 +114,7 @@ def _are_index_pairs(pairs: np.ndarray) -> bool:
 
 def _data_rows(grid: Grid, rows: np.ndarray, columns: Columns) -> np.ndarray:
     """`rows` without units, notes and totals, none of which names both a buyer and a good."""
-    named = grid.kinds[np.ix_(rows, columns[:2])] > NO_VALUE
+    named = grid.kinds[cross(rows, columns[:2])] > NO_VALUE
     data, others = rows[named.all(axis=1)], rows[~named.all(axis=1)]
     notes, sums = [], []
     for row in others.tolist():

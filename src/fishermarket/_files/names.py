@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from fishermarket._files.grid import BLANK, FAULT, NUMBER, TEXT, Grid
+from fishermarket._files.grid import BLANK, FAULT, NUMBER, TEXT, Grid, cross
 from fishermarket._files.header import is_count
 from fishermarket._files.words import fold
 
@@ -111,7 +111,7 @@ def _holds_ids(grid: Grid, rows: np.ndarray, columns: list[int]) -> bool:
         return True
     say, number = grid.options.say, int(grid.column_numbers[first])
     message = f"these look like IDs: pass {say('names', number)} if they name the buyers"
-    largest = np.nanmax(grid.values[np.ix_(rows, others)], initial=0)
+    largest = np.nanmax(grid.values[cross(rows, others)], initial=0)
     alike = ids.min() / 10 > max(largest, 99) and ids.max() / 10 < ids.min()
     if is_count(ids) and len(ids) > 4:
         raise grid.error(None, first, f"{message}, or {say('names', 0)} if they are values")

@@ -174,7 +174,7 @@ def _read_table(source: Source, options: Options, notes: Notes, amounts: dict[st
         # Sheets named for budgets and supplies stand in for the files that were not given.
         for what, given in amounts.items():
             if given is None and (title := book.titled(what)):
-                sheet = Workbook(source, _for_amounts(options), notes).grid(title)
+                sheet = book.grid(title, _for_amounts(options))
                 amounts[what] = sheet if sheet.name != grid.name and sheet.kinds.size else None
     elif options.sheet is not None:
         raise ValueError(f"{source.name} is a text file and has no sheets")
@@ -190,7 +190,7 @@ def _read_table(source: Source, options: Options, notes: Notes, amounts: dict[st
 
 
 def _refuse_table_options(source: Source, options: Options, amounts: dict[str, Any]) -> None:
-    usable = ("encoding",) if source.kind == "json" else ()
+    usable = ["encoding"] if source.kind == "json" else []
     if any(map(is_source, amounts.values())):
         usable = _for_amounts(options).given()
     if idle := [option for option in options.given() if option not in usable]:

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fishermarket._files.grid import Grid, quote
-from fishermarket._files.values import Positions
+from fishermarket._files.grid import Grid, Positions, quote
 from fishermarket._files.words import fold
 
 

@@ -2,9 +2,9 @@
 
 import codecs
 import csv
-import io
 import re
 from collections.abc import Iterator
+from itertools import chain
 
 from fishermarket._files import numerals
 from fishermarket._files.grid import Grid
@@ -99,7 +99,8 @@ def _find_delimiter(sample: str) -> str:
 def _rows(text: str, delimiter: str, name: str) -> Iterator[tuple[int, list[str]]]:
     """Each record with the line on which it starts."""
     # An unclosed quote swallows the last line, which is how it is told from a closed one.
-    reader = csv.reader(io.StringIO(f"{text}\n{_END}"), delimiter=delimiter, skipinitialspace=True)
+    lines = (f"{line}\n" for line in text.split("\n"))
+    reader = csv.reader(chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
         for row in reader:

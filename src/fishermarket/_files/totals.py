@@ -39,7 +39,7 @@ def check_last(
     with np.errstate(over="ignore"):
         if len(others) < 2 or not np.allclose(last, others.sum(axis=0), rtol=1e-9, atol=0):
             return
-    true_sums = np.count_nonzero(np.count_nonzero(others, axis=0) > 1)
+    true_sums = int(np.sum(np.count_nonzero(others, axis=0) > 1))
     if not true_sums or grid.is_kept(name):
         return
     say = grid.options.say

@@ -1,30 +1,32 @@
 """The numbers of a grid: one decimal mark for the whole table, and a message for each bad cell."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from fishermarket._files import numerals
-from fishermarket._files.grid import FAULT, NO_VALUE, NUMBER, Formula, Grid, quote
+from fishermarket._files.grid import FAULT, NO_VALUE, NUMBER, Formula, Grid, Positions, cross, quote
 
-Positions = Sequence[int] | np.ndarray
 Cell = tuple[int, int]
 
 
 def settle(grid: Grid, rows: Positions, columns: Positions) -> None:
     """Fill in `grid.values` for the numbers in these rows and columns."""
     region = np.zeros(grid.kinds.shape, dtype=bool)
-    region[np.ix_(rows, columns)] = True
+    region[cross(rows, columns)] = True
     region &= grid.kinds == NUMBER
     written = region & ~grid.plain
     evidence = _Evidence(grid)
     for row, column in np.argwhere(written).tolist():
         evidence.add(row, column)
-    pointed = region & grid.plain
-    pointed[pointed.copy()] = _have_points(grid, pointed, evidence)
+    for row, column in _with_points(grid, region):
+        if "." in evidence.marks:
+            break
+        evidence.add(row, column)
     mark = grid.options.decimal or evidence.decimal_mark()
     if mark == ",":
-        written |= pointed
+        for cell in _with_points(grid, region):
+            written[cell] = True
         grid.notes.facts.append(f"{grid.name} has decimal commas")
     for row, column in np.argwhere(written).tolist():
         numeral = numerals.parse(grid.cells[row, column])
@@ -37,13 +39,13 @@ def settle(grid: Grid, rows: Positions, columns: Positions) -> None:
 
 def take(grid: Grid, rows: Positions, columns: Positions, required: str = "") -> np.ndarray:
     """These cells' values, all finite and not negative. Empty is 0, unless a `required` amount."""
-    block = np.ix_(rows, columns)
+    block = cross(rows, columns)
     values = grid.values[block]
     if not required:
         values[grid.kinds[block] <= NO_VALUE] = 0.0
     good = np.isfinite(values) & (values >= 0)
     if not good.all():
-        i, j = np.unravel_index(np.argmin(good), good.shape)
+        i, j = divmod(int(np.argmin(good)), len(columns))
         others = int(np.count_nonzero(~good)) - 1
         message = _fault(grid, rows, rows[i], columns[j], required)
         more = f" ({others:,} more bad cell{'s' * (others > 1)} after it)" if others else ""
@@ -136,12 +138,10 @@ class _Evidence:
         )
 
 
-def _have_points(grid: Grid, plain: np.ndarray, evidence: _Evidence) -> np.ndarray:
-    """Which of the `plain` cells are text with a point. Each is evidence, until one is proof."""
-    cells = grid.cells[plain]
-    pointed = np.fromiter((type(cell) is str and "." in cell for cell in cells), bool, cells.size)
-    for position in np.flatnonzero(plain)[pointed]:
-        evidence.add(*divmod(int(position), plain.shape[1]))
-        if "." in evidence.marks:
-            break
-    return pointed
+def _with_points(grid: Grid, region: np.ndarray) -> Iterator[Cell]:
+    """The cells that Python could read, but whose point may separate thousands."""
+    plain = region & grid.plain
+    for row in np.flatnonzero(plain.any(axis=1)).tolist():
+        for column, cell in enumerate(grid.cells[row].tolist()):
+            if type(cell) is str and "." in cell and plain[row, column]:
+                yield row, column

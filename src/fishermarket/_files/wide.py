@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fishermarket._files import totals, values
-from fishermarket._files.grid import BLANK, FAULT, NO_VALUE, NUMBER, TEXT, Grid
+from fishermarket._files.grid import BLANK, FAULT, NO_VALUE, NUMBER, TEXT, Grid, cross
 from fishermarket._files.names import split_columns
 from fishermarket._files.table import (
     Table,
@@ -14,6 +14,7 @@ from fishermarket._files.table import (
     wanted_columns,
     wanted_rows,
 )
+from fishermarket._files.words import BUDGET_LIKE
 
 
 @dataclass
@@ -65,13 +66,13 @@ def find_block(grid: Grid, body: np.ndarray) -> Block:
     columns = wanted_columns(grid)
     rows = _without_units(grid, wanted_rows(grid, body, []), columns)
     # A footnote must not make a column of numbers look like one of names.
-    filled = (grid.kinds[np.ix_(rows, columns)] != BLANK).sum(axis=1) > 1
+    filled = (grid.kinds[cross(rows, columns)] != BLANK).sum(axis=1) > 1
     names, numeric = split_columns(grid, rows[filled] if filled.any() else rows, columns)
-    if not numeric:
-        raise ValueError(f"{grid.name} has no column of numbers")
     rows = wanted_rows(grid, rows, [columns[0] if names is None else names])
     rows = _without_notes(grid, rows, numeric, names)
     _check_headings(grid, rows, numeric)
+    if not numeric:
+        raise ValueError(f"{grid.name} has no column of numbers")
     values.settle(grid, rows, numeric)
     # Without names, the word that heads a row stands in its first cell.
     heads = columns[0] if names is None else names
@@ -89,7 +90,7 @@ def _without_units(grid: Grid, rows: np.ndarray, columns: list[int]) -> np.ndarr
     """Drop a row of units or dashes straight under the header."""
     if grid.header is None or len(rows) < 2:
         return rows
-    kinds, below = grid.kinds[rows[0], columns], grid.kinds[np.ix_(rows[1:], columns)]
+    kinds, below = grid.kinds[rows[0], columns], grid.kinds[cross(rows[1:], columns)]
     naming = np.flatnonzero((below == TEXT).sum(axis=0) > (below == NUMBER).sum(axis=0))
     named = any(kinds[i] == TEXT and grid.role(rows[0], columns[i]) != "unit" for i in naming)
     if named or np.isin(kinds, (NUMBER, FAULT)).any():
@@ -151,7 +152,7 @@ def _without_total_rows(grid: Grid, block: Block, heads: int) -> np.ndarray:
         previous = max((other for other in called if other < row), default=-1)
         groups = (data[data != row], others[others != row], data[(previous < data) & (data < row)])
         line = grid.values[row, columns]
-        return any(totals.sums_up(line, grid.values[np.ix_(group, columns)]) for group in groups)
+        return any(totals.sums_up(line, grid.values[cross(group, columns)]) for group in groups)
 
     for row in called:
         if not sums_up(row):
@@ -168,7 +169,7 @@ def _without_total_columns(grid: Grid, rows: np.ndarray, columns: list[int]) -> 
     called = _headed(grid, columns, "total")
     others = [column for column in columns if column not in called]
     for column in called:
-        if not totals.sums_up(grid.values[rows, column], grid.values[np.ix_(rows, others)].T):
+        if not totals.sums_up(grid.values[rows, column], grid.values[cross(rows, others)].T):
             raise totals.unmatched_total(grid, None, column, grid.heading(column))
         grid.caution(None, column, "left out as totals")
     return others
@@ -199,11 +200,13 @@ def _is_transposed(grid: Grid, block: Block) -> bool:
     if grid.options.layout is not None:
         return grid.options.layout == "transposed"
     corner = None if block.names is None else grid.role(grid.header, block.names)
-    if corner == "good":
-        return True
     if _headed(grid, block.columns, "budget") or "supply" in block.marked.values():
         return False
     hinted = "budget" in block.marked.values() or bool(_supply_columns(grid, block))
+    if corner == "good" and not hinted:
+        cure = f"pass {grid.options.say('layout', 'wide')} if they are buyers"
+        grid.caution(None, block.names, f"by this heading the rows were read as goods; {cure}")
+        return True
     return hinted and corner != "buyer"
 
 
@@ -227,7 +230,7 @@ def _refuse_misplaced(grid: Grid, block: Block, across: str, down: str) -> None:
     for column in block.columns:
         heading = grid.heading(column)
         unclaimed = grid.role(grid.header, column) is None and not grid.is_kept(heading)
-        if "budget" in heading.casefold() and unclaimed:
+        if BUDGET_LIKE.search(heading) and unclaimed:
             grid.caution(None, column, "read as valuations; budgets are headed just 'budget'")
 
 

@@ -9,7 +9,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff"))
 _ROLES = {
     "buyer": "buyer name agent bidder person people heir user player advertiser customer "
     "participant respondent student member tenant who",
-    "good": "good item product resource object asset lot",
+    "good": "good item product resource object asset",
     "value": "value valuation utility bid score rating worth",
     "budget": "budget",
     "supply": "supply supplies quantity quantities qty capacity stock",
@@ -18,12 +18,29 @@ _ROLES = {
     "remark": "note remark comment description",
     "unit": "unit",
 }
+#: Headings that may mean a budget, but may as well name a good.
+BUDGET_LIKE = re.compile(r"(?i)budget|^(?:money|income|wealth|endowment|entitlement|weight)s?\b")
 _ROLE_OF = {
     word + plural: role
     for role, words in _ROLES.items()
     for word in words.split()
     for plural in ("", "s")
 }
+# These leave the next word's role as it is, unlike "travel" in "travel budget".
+_SCOPES = frozenset(
+    {
+        "total",
+        "available",
+        "initial",
+        "max",
+        "daily",
+        "weekly",
+        "monthly",
+        "annual",
+        "row",
+        "column",
+    }
+)
 _QUALIFIER = re.compile(r"\(.*?\)|\[.*?\]|\b(?:in )?(?:usd|eur|gbp|chf|euros?|dollars?)\b")
 
 
@@ -31,7 +48,10 @@ def clean(cell: object) -> str:
     """A cell as a name: composed accents, single spaces, and 7 rather than 7.0."""
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() else repr(cell)
-    return " ".join(unicodedata.normalize("NFC", str(cell)).translate(_INVISIBLE).split())
+    text = str(cell)
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
+    return " ".join(text.split())
 
 
 def fold(cell: object) -> str:
@@ -59,9 +79,9 @@ def role(name: str) -> str | None:
         first, last = words
         if last in ("id", "name", "no", "number"):
             return _side(first) or {"id": "id", "name": "buyer"}.get(last)
-        if _ROLE_OF.get(last) in ("budget", "total") or last == "supply":
+        if first in _SCOPES and _ROLE_OF.get(last) in ("budget", "supply", "total"):
             return _ROLE_OF[last]
-        if _ROLE_OF.get(first) == "total" and _ROLE_OF.get(last) == "value":
+        if "total" in words:
             return "total"
     return None
 

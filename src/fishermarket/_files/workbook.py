@@ -33,7 +33,10 @@ class Workbook:
 
     def titled(self, role: str) -> str | None:
         """The sheet whose name announces "value", "budget" or "supply"."""
-        return next((title for title in self.visible if words.role(title) == role), None)
+        found = [title for title in self.visible if words.role(title) == role]
+        if len(found) > 1 and role != "value":
+            raise ValueError(f"{self.source.name}: sheets {listing(found)} each give the {role}")
+        return found[0] if len(found) == 1 else None
 
     def table(self, role: str) -> Grid:
         """The sheet that the user chose, or that is named for `role`, or the only table."""
@@ -57,7 +60,7 @@ class Workbook:
             raise ValueError(f"{self.source.name} has numbers in sheets {listing(tables)}: {cure}")
         return grids[max(numbers, key=numbers.__getitem__)]
 
-    def grid(self, title: str) -> Grid:
+    def grid(self, title: str, options: Options | None = None) -> Grid:
         name = self.source.name + f", sheet {title!r}" * (len(self.titles) > 1)
         rows: Rows = []
         count = 0
@@ -67,7 +70,7 @@ class Workbook:
             while row and row[-1] == "":
                 row.pop()
             rows.append((number, row))
-        return Grid(name, rows, self.options, self.notes)
+        return Grid(name, rows, options or self.options, self.notes)
 
     def _cells(self, title: str) -> Iterator[list[str | float]]:
         try:
