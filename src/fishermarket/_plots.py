@@ -53,10 +53,12 @@ def plot_equilibrium(eq: "Equilibrium", figure: Any = None) -> Any:
     _draw_spending(right, (goods, buyers), rows, columns, shares, found.spending)
     if goods <= _MOST_NAMED_GOODS:
         _name_ticks(left.yaxis, _views.label_array(eq.goods, goods)[good_order])
+        left.set_ylabel("good" if eq.goods is None else "")
     else:
         left.set_ylabel(f"{goods:,} goods, from the dearest to the cheapest")
     if buyers <= _MOST_NAMED_BUYERS:
         _name_ticks(right.xaxis, _views.label_array(eq.buyers, buyers)[buyer_order], slant=True)
+        right.set_xlabel("buyer" if eq.buyers is None else "")
     else:
         right.set_xlabel(f"{buyers:,} buyers, in the order of their main purchase")
     return figure
@@ -82,8 +84,10 @@ def plot_history(history: Any, figure: Any = None) -> Any:
         (line,) = axes.semilogy(steps, middle, marker="o" * (len(steps) < 60), ms=4, label=label)
         if len(curves) > 1:
             axes.fill_between(steps, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
-    batch = f": median and range of {len(curves):,} problems" * (len(curves) > 1)
-    axes.set_title(f"Convergence{batch}", loc="left")
+    batch = f" of {len(curves):,} problems: median and range of those still running" * (
+        len(curves) > 1
+    )
+    axes.set_title(f"Convergence{batch}", loc="left", fontsize=11)
     axes.set_xlabel("iteration")
     axes.locator_params(axis="x", integer=True)
     axes.grid(alpha=0.3)

@@ -27,20 +27,7 @@ _ROLE_OF = {
     for plural in ("", "s")
 }
 # These leave the next word's role as it is, unlike "travel" in "travel budget".
-_SCOPES = frozenset(
-    {
-        "total",
-        "available",
-        "initial",
-        "max",
-        "daily",
-        "weekly",
-        "monthly",
-        "annual",
-        "row",
-        "column",
-    }
-)
+_SCOPES = ("total", "available", "initial", "max", "daily", "weekly", "monthly", "annual", "row")
 _QUALIFIER = re.compile(r"\(.*?\)|\[.*?\]|\b(?:in )?(?:usd|eur|gbp|chf|euros?|dollars?)\b")
 
 
