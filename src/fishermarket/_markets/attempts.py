@@ -103,8 +103,26 @@ def overwrite(backend: Backend, fields: Fields, members: Array, new: Fields) -> 
 
 def make_exact(utility: Utility, chunk: Chunk, fields: Fields, options: Options) -> Fields:
     """Cross over from checked interior answers to exact ones, and check those."""
-    answer = Answer(*(fields.get(name) for name in Answer._fields))
-    return checked(utility, chunk, utility.cross_over(chunk, answer, options), options.tol)
+    backend, xp = chunk.backend, chunk.backend.xp
+    rough = (fields["status"] == 0) & (fields["error"] > Options.tol)
+    if options.max_iter is None and options.method is None and bool(xp.any(rough)):
+        # A few more Newton steps cost far less than the pivots that a rough answer would need.
+        near = replace(chunk, guess=Guess(fields["prices"], fields["allocation"]))
+        sharper = _try_in_turn(utility, near, replace(options, tol=Options.tol))
+        spent = fields["iterations"] + sharper["iterations"]
+        fields = _keep_better(backend, fields, backend.arange(spent.shape[0]), sharper)
+        fields = {**fields, "iterations": spent}
+    # An answer that rounding kept from a very small tol is still close enough to cross from.
+    stalled = (fields["status"] == int(Status.NUMERICAL_FAILURE)) & (fields["error"] <= Options.tol)
+    status = xp.where(stalled | (fields["error"] <= options.tol), 0, fields["status"])
+    answer = Answer(*(fields.get(name) for name in Answer._fields))._replace(status=status)
+    answer = utility.cross_over(chunk, answer, options)
+    fields = checked(utility, chunk, answer, min(options.tol, 1e-11))
+    # A small error does not make an answer exact, so a failed crossover keeps its status.
+    fields["status"] = xp.where(answer.status == 0, fields["status"], answer.status)
+    # A budget that is used up leaves a rounding error, where an exact zero is promised.
+    fields["unspent"] = xp.where(fields["unspent"] > 1e-14 * chunk.budgets, fields["unspent"], 0.0)
+    return fields
 
 
 def checked(utility: Utility, chunk: Chunk, answer: Answer, tol: float) -> Fields:
