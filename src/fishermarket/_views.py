@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fishermarket._arrays import is_sparse, to_numpy
+from fishermarket._arrays import is_lazy, is_sparse, to_numpy
 from fishermarket._extras import require
 from fishermarket._status import Status
 
@@ -111,6 +111,8 @@ def check_solved(eq: "Equilibrium") -> None:
 def to_frame(eq: "Equilibrium") -> Any:
     """A DataFrame with a row per purchase."""
     pandas = require("pandas", "pandas", "to_frame")
+    if is_lazy(eq.prices):  # field by field, every block would be solved several times
+        eq = eq.compute()  # type: ignore[attr-defined]
     return pandas.DataFrame(purchase_columns(eq)).infer_objects()
 
 
@@ -182,9 +184,9 @@ def listings(eq: "Equilibrium", proof: Any = None) -> list[Listing]:
             order = np.argsort(-own.spending, kind="stable")
             bundle = list(zip(own.good[order], map(number, own.quantity[order]), strict=True))
         else:
-            bundle = [(j, str(share)) for j, share in enumerate(proof.allocation[i]) if share]
+            bundle = [(j, str(share)) for j, share in proof.allocation[i].items()]
         items = [f"{printable(good_names[j])} ({share})" for j, share in bundle]
-        gets = abridged(items) or "nothing"
+        gets = (abridged if max(buyers, goods) > _MOST_ROWS else ", ".join)(items) or "nothing"
         return [printable(buyer_names[i]), *(number(a[i]) for a in amounts.values()), gets]
 
     return [

@@ -51,6 +51,12 @@ def test_a_large_report_is_shortened(save, command):
     assert len(out.splitlines()) < 45
 
 
+def test_a_small_report_lists_every_purchase(save, command):
+    goods = [f"g{j}" for j in range(20)]
+    out = command(save(",".join(goods) + "\n" + ",".join("1" * 20)))[1]
+    assert all(f"{good} (1)" in out for good in goods)
+
+
 def test_json_is_exact_and_alone_on_standard_output(save, command):
     code, out, err = command(save("The title\n" + MARKET), "--json")
     answer = strict(out)
@@ -105,7 +111,9 @@ def test_a_batch_with_a_bad_member(save, command):
 
 def test_a_sparse_allocation_is_listed_by_pairs(save, command):
     path = save("buyer,good,value\n" + "".join(f"b{i},g{i},1\n" for i in range(600)))
-    pairs = strict(command(path, "--json", "--out", "out.npz")[1])["allocation"]
+    answer = strict(command(path, "--json", "--fractions", "--out", "out.npz")[1])
+    pairs = answer["allocation"]
+    assert answer["fractions"]["allocation"] == pairs | {"quantity": ["1"] * 600}
     assert pairs["buyer"] == pairs["good"] == list(range(600))
     with np.load("out.npz") as stored:
         np.testing.assert_allclose(stored["allocation_quantity"], np.ones(600))

@@ -81,7 +81,7 @@ def run(args: argparse.Namespace) -> int:
     result = _solve(problem, args)
     solved = bool(np.all(result.success))
     proof = None
-    if args.fractions and solved:
+    if args.fractions and solved and isinstance(problem, fm.Market):
         sys.set_int_max_str_digits(0)  # exact prices can run to thousands of digits
         try:
             proof = fm.certify(problem, result)

@@ -27,10 +27,7 @@ def document(result: Any, notes: list[str], proof: Any = None) -> dict[str, Any]
         elif value is not None:
             content[field] = to_numpy(value)
     if proof is not None:
-        content["fractions"] = {
-            "prices": [str(price) for price in proof.prices],
-            "allocation": [[str(share) for share in row] for row in proof.allocation],
-        }
+        content["fractions"] = _fractions(proof, is_sparse(result.allocation))
     return content | {"backend": result.backend, "message": result.message, "notes": notes}
 
 
@@ -48,6 +45,19 @@ def to_arrays(content: dict[str, Any], prefix: str = "") -> dict[str, np.ndarray
         else:
             arrays[prefix + key] = np.asarray(value, dtype=str if isinstance(value, list) else None)
     return arrays
+
+
+def _fractions(proof: Any, sparse: bool) -> dict[str, Any]:
+    prices = [str(price) for price in proof.prices]
+    if not sparse:
+        return {"prices": prices, "allocation": [list(map(str, row)) for row in proof.allocation]}
+    bought = [(i, j, share) for i, row in enumerate(proof.allocation) for j, share in row.items()]
+    pairs = {
+        "buyer": np.array([i for i, _, _ in bought], dtype=int),
+        "good": np.array([j for _, j, _ in bought], dtype=int),
+        "quantity": [str(share) for _, _, share in bought],
+    }
+    return {"prices": prices, "allocation": pairs}
 
 
 def _plain(value: Any) -> Any:

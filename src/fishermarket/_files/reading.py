@@ -5,9 +5,8 @@ import os
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
-import fishermarket
 from fishermarket import _utilities
 from fishermarket._arrays import is_sparse
 from fishermarket._files import long, text
@@ -23,9 +22,7 @@ from fishermarket._files.words import clean
 from fishermarket._files.workbook import Workbook
 from fishermarket._labels import listing, strip_labels
 from fishermarket._markets.market import Market
-
-if TYPE_CHECKING:
-    from fishermarket._wlcp.problem import WLCP
+from fishermarket._wlcp.problem import WLCP
 
 File = str | os.PathLike[str] | IO[Any]
 
@@ -47,7 +44,7 @@ def read(
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-) -> "Market | WLCP":
+) -> Market | WLCP:
     """Read a market from CSV, TSV, .xlsx, .npz, .mat or .json, or a WLCP from the last three.
 
     The form of a table is worked out from its content. Where that is ambiguous, the error
@@ -119,7 +116,7 @@ def load(
     supplies: Any = None,
     utility: str | None = None,
     rho: float | None = None,
-) -> "tuple[Market | WLCP, Notes]":
+) -> tuple[Market | WLCP, Notes]:
     """As `read`, with the notes on how the file was read."""
     source, notes = open_source(path), Notes()
     amounts = {"budget": budgets, "supply": supplies}
@@ -133,7 +130,7 @@ def load(
                     f"{source.name} is no market: it has no budgets, supplies or utility"
                 )
             _refuse_table_options(source, options, amounts)
-            return _build(source, fishermarket.WLCP, **stored), notes
+            return _build(source, WLCP, **stored), notes
         _refuse_table_options(source, options, amounts)
         own_utility, own_rho = stored.pop("utility", None), stored.pop("rho", None)
         if rho is None and utility in (None, own_utility):

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from functools import lru_cache
 
+FORMULA_STARTS = ("=", "+", "-", "@")
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff"))
 
 _ROLES = {
@@ -56,6 +57,8 @@ def skeleton(name: str) -> str:
 def role(name: str) -> str | None:
     """What a heading such as ``Budget ($)``, ``item_id`` or ``Grand total:`` announces."""
     name = fold(name)
+    if name.startswith(FORMULA_STARTS):  # =SUM(A1) is a name, not a heading of totals
+        return None
     if name == "#" or name.startswith("unnamed: "):
         return "id"
     words = re.findall(r"[^\W_]+", _QUALIFIER.sub(" ", name.replace("_", " ")))

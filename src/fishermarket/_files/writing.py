@@ -18,13 +18,13 @@ from fishermarket import _views
 from fishermarket._arrays import to_numpy
 from fishermarket._extras import require
 from fishermarket._files.document import to_arrays, to_json
+from fishermarket._files.words import FORMULA_STARTS
 from fishermarket._results import Equilibrium
 
 TABLE_FORMATS = (".csv", ".xlsx")
 FORMATS = (*TABLE_FORMATS, ".json", ".npz")
 
 _SHEET_ROWS = 1_048_576
-_FORMULA_STARTS = ("=", "+", "-", "@")
 
 Columns = dict[str, np.ndarray]
 
@@ -122,7 +122,7 @@ def _write_csv(file: IO[bytes], columns: Columns) -> None:
         if not isinstance(cell, str):
             return cell
         text = _views.printable(cell)
-        return "'" * text.lstrip().startswith(_FORMULA_STARTS) + text
+        return "'" * text.lstrip().startswith(FORMULA_STARTS) + text
 
     # Excel takes a file without a byte-order mark for the local code page.
     names = (name for column in columns.values() if column.dtype == object for name in set(column))
