@@ -1,24 +1,24 @@
 """The entry point."""
 
-from typing import TYPE_CHECKING, Any, overload
+from typing import Any, overload
 
+from fishermarket._arrays import any_lazy, on_device_of
 from fishermarket._markets.market import Market
 from fishermarket._markets.solve import solve_market
 from fishermarket._options import Options
 from fishermarket._results import Equilibrium, Solution
-
-if TYPE_CHECKING:
-    from fishermarket._wlcp.problem import WLCP
+from fishermarket._wlcp.problem import WLCP
+from fishermarket._wlcp.solve import solve_wlcp
 
 
 @overload
 def solve(problem: Market, **options: Any) -> Equilibrium: ...
 @overload
-def solve(problem: "WLCP", **options: Any) -> Solution: ...
+def solve(problem: WLCP, **options: Any) -> Solution: ...
 
 
 def solve(  # type: ignore[misc]
-    problem: "Market | WLCP",
+    problem: Market | WLCP,
     *,
     backend: str = "auto",
     fallback: bool = True,
@@ -62,7 +62,8 @@ def solve(  # type: ignore[misc]
     Returns
     -------
     Equilibrium or Solution
-        With arrays of the input's library and device, whichever backend ran.
+        With arrays of the input's library and device, whichever backend ran. For Dask arrays
+        they are lazy, and the result's ``compute()`` solves each block once.
 
     Raises
     ------
@@ -91,7 +92,15 @@ def solve(  # type: ignore[misc]
         backend, fallback, method, tol, max_iter, start, exact, threads, progress, history
     )
     if isinstance(problem, Market):
-        return solve_market(problem, options)
+        arrays = vars(problem).values()
+        if any_lazy(*arrays):
+            from fishermarket._dask.solve import solve_lazily
+
+            return solve_lazily(problem, options)
+        with on_device_of(*arrays):
+            return solve_market(problem, options)
+    if isinstance(problem, WLCP):
+        return solve_wlcp(problem, options)
     raise TypeError(
         f"solve needs a Market or a WLCP, not {type(problem).__name__}: "
         "wrap valuations as fishermarket.Market(valuations)"

@@ -1,6 +1,7 @@
 """Mehrotra's predictor-corrector rule on the weighted path w(t) = w + t·(x⁰s⁰ − w)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -67,10 +68,7 @@ class PredictorCorrector(Batched):
             + per_member(sigma * measure.total, x) * self.offset
             - per_member(trust, x) * (predictor.x * predictor.s)
         )
-        # Moving x∘s near a degenerate solution leaves rounding errors above tol in Ax = b.
-        # So once the gap is closed, the whole step goes to the linear equations.
-        unclosed = measure.gap > self.tol
-        direction = newton(xp.where(per_member(unclosed, x), target, 0.0))
+        direction = self._corrector(newton, target, sigma)
 
         fraction = 0.9 if self.cautious else 0.9999 - 0.05 * shortfall
         alpha = self._step_length(direction, fraction)
@@ -86,6 +84,13 @@ class PredictorCorrector(Batched):
         return type(self)(
             system, point, measure, self.offset, best, waited, self.tol, self.cautious
         )
+
+    def _corrector(self, newton: Callable[..., Point], target: Array, sigma: Array) -> Point:
+        """The direction that changes x∘s by `target`, which leaves `sigma` of the gap."""
+        # Moving x∘s near a degenerate solution leaves rounding errors above tol in Ax = b.
+        # So once the gap is closed, the whole step goes to the linear equations.
+        unclosed = per_member(self.measure.gap > self.tol, target)
+        return newton(self.system.backend.xp.where(unclosed, target, 0.0))
 
     def _step_length(self, direction: Point, fraction: float | Array) -> Array:
         """(K,) steps of at most 1 that go at most `fraction` of the way to the boundary."""

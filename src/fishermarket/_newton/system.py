@@ -58,18 +58,20 @@ class System(Batched):
     def measure(self, point: Point) -> Measure:
         raise NotImplementedError
 
-    def newton(self, point: Point, measure: Measure) -> Callable[[Array], Point]:
+    def newton(self, point: Point, measure: Measure) -> Callable[..., Point]:
         """Factor once. The result maps r to the direction with s∘Δx + x∘Δs = r.
 
-        Every such direction also removes the residuals of the two linear equations.
+        It also removes the residuals of the two linear equations, or those given after r.
         """
-        A, s, dual = self.A, point.s, measure.dual
+        A, s = self.A, point.s
         d = point.x / s
         solve = A.factor(d)
 
-        def direction(r: Array) -> Point:
+        def direction(
+            r: Array, primal: Array = measure.primal, dual: Array | None = measure.dual
+        ) -> Point:
             free = r / s if dual is None else r / s - d * dual
-            dy = solve(A.times(free) - measure.primal)
+            dy = solve(A.times(free) - primal)
             ds = A.transposed_times(dy)
             return Point(free - d * ds, dy, ds if dual is None else ds + dual)
 
@@ -77,12 +79,13 @@ class System(Batched):
 
     def record(self, point: Point, measure: Measure) -> dict[str, Array]:
         """The Euclidean norms of the three residuals, for the history."""
-        gap = self._norm(measure.complementarity)
+        gap = self.norm(measure.complementarity)
         return {
             "gap": gap,
-            "primal_residual": self._norm(measure.primal),
-            "dual_residual": 0 * gap if measure.dual is None else self._norm(measure.dual),
+            "primal_residual": self.norm(measure.primal),
+            "dual_residual": 0 * gap if measure.dual is None else self.norm(measure.dual),
         }
 
-    def _norm(self, a: Array) -> Array:
+    def norm(self, a: Array) -> Array:
+        """(K,) each member's Euclidean norm."""
         return self.backend.xp.sqrt(self.backend.sum(a * a, member_axes(a)))

@@ -1,0 +1,127 @@
+"""The full-Newton method on one chunk, and the strictly feasible start that it needs."""
+
+import math
+from dataclasses import replace
+
+from fishermarket._arrays import Array
+from fishermarket._backends.base import take_members
+from fishermarket._batch import Fields
+from fishermarket._markets.attempts import _blank_invalid, overwrite
+from fishermarket._methods.full_newton import lightest_weight, theorem_bound
+from fishermarket._methods.loop import iterate
+from fishermarket._newton.system import Point
+from fishermarket._options import Options
+from fishermarket._status import Status
+from fishermarket._wlcp.attempts import result_fields, solve_by_default
+from fishermarket._wlcp.starts import cold_start
+from fishermarket._wlcp.system import GeneralSystem, PaperSystem
+
+#: The relative residual up to which a start is feasible. The first step removes it.
+_FEASIBLE = 1e-6
+
+
+def solve_by_full_newton(
+    system: GeneralSystem, given: Point | None, options: Options, batched: bool
+) -> Fields:
+    """The result's fields for valid problems."""
+    backend, xp, method = system.backend, system.backend.xp, options.method
+    theory = method.theta == "theory"
+    start, usable = _start(system, given, options, theory, batched)
+    limit = options.max_iter
+    if limit is None:
+        limit = method._max_iter
+        if theory:
+            bound = backend.at_most(theorem_bound(system, start, options.tol), float(limit))
+            limit = xp.astype(xp.where(usable, bound, 0.0), xp.int64)
+    paper = PaperSystem(**vars(system))
+    outcome = iterate(backend, method._begin(paper, start, options.tol), limit, options)
+    fields = _blank_invalid(xp, result_fields(paper, outcome, options.tol), usable)
+    if given is None and not bool(xp.all(usable)):
+        fields = _explain(system, fields, xp.nonzero(~usable)[0], options, batched)
+    return fields
+
+
+def bound_fields(
+    system: GeneralSystem, given: Point | None, options: Options, batched: bool
+) -> Fields:
+    """Theorem 3.9's iteration bound for valid problems."""
+    start, usable = _start(system, given, options, True, batched)
+    if not batched and not bool(usable[0]):
+        raise ValueError(_NO_INTERIOR)
+    return {"bound": theorem_bound(system, start, options.tol)}
+
+
+_NO_INTERIOR = (
+    "FullNewton needs a point with Ax = b, s = c + Aᵀy and x, s > 0, and found none for this "
+    "problem: use the default method, which needs none"
+)
+
+
+def _start(
+    system: GeneralSystem, given: Point | None, options: Options, theory: bool, batched: bool
+) -> tuple[Point, Array]:
+    """A strictly feasible start, with NaN for a member that has none, and which have one."""
+    xp = system.backend.xp
+    if theory:
+        lightest_weight(system.backend, system.w)
+    if given is None:
+        start, usable = _find(system, options)
+    else:
+        start, usable = given, _check(system, given, theory, batched)
+    return Point(*(xp.where(usable[:, None], a, math.nan) for a in start)), usable
+
+
+def _find(system: GeneralSystem, options: Options) -> tuple[Point, Array]:
+    """The point with x∘s = 2w + mean(w), which exists if any strictly feasible point does."""
+    backend, w = system.backend, system.w
+    total = backend.sum(w, 1)
+    if not bool(backend.xp.all(total > 0)):
+        cold = cold_start(system)
+        total = backend.xp.where(total > 0, total, backend.sum(cold.x * cold.s, 1))
+    centre = replace(system, w=2 * w + total[:, None] / w.shape[1])
+    found = solve_by_default(centre, None, Options(monitor=options.monitor))
+    return Point(found["x"], found["y"], found["s"]), found["status"] == 0
+
+
+def _check(system: GeneralSystem, start: Point, theory: bool, batched: bool) -> Array:
+    """(K,) whose start is strictly feasible. For a single problem, raise the reason if not."""
+    xp, (x, y, s) = system.backend.xp, start
+    measure, sizes = system.measure(start), system.sizes(start)
+    primal, dual = measure.primal, measure.dual
+    rules = [
+        ((x > 0) & (x < math.inf), x, "x[{}] is {:g}, and must be positive"),
+        (xp.isfinite(y), y, "y[{}] is {:g}, and must be finite"),
+        ((s > 0) & (s < math.inf), s, "s[{}] is {:g}, and must be positive"),
+        (xp.abs(primal) <= _FEASIBLE * sizes.primal, primal, "(b − Ax)[{}] is {:g}, and must be 0"),
+        (xp.abs(dual) <= _FEASIBLE * sizes.dual, dual, "(c + Aᵀy − s)[{}] is {:g}, and must be 0"),
+    ]
+    rules = [(*rule[:2], f"start is not strictly feasible: {rule[2]}") for rule in rules]
+    if theory:
+        excess = x * s - system.w
+        reason = "Theorem 3.9 needs a start with x*s ≥ w, but (x*s − w)[{}] is {:g}"
+        rules.append((excess >= -1e-12 * system.w, excess, reason))
+    usable = xp.ones_like(measure.error, dtype=xp.bool)
+    for holds, values, reason in rules:
+        usable = usable & xp.all(holds, axis=1)
+        if not batched and not bool(usable[0]):
+            at = int(xp.nonzero(~holds[0, :])[0][0])
+            cure = "Leave start out, and one is found."
+            raise ValueError(f"{reason.format(at, float(values[0, at]))}. {cure}")
+    return usable
+
+
+def _explain(
+    system: GeneralSystem, fields: Fields, members: Array, options: Options, batched: bool
+) -> Fields:
+    """Of the members with no interior, give those that have no solution their certificate."""
+    backend, xp = system.backend, system.backend.xp
+    part, old = system, fields
+    if batched and members.shape[0] < system.w.shape[0]:
+        part, old = take_members(backend, (system, fields), members)
+    found = solve_by_default(part, None, Options(monitor=options.monitor))
+    status = found["status"]
+    proved = (status == int(Status.INFEASIBLE)) | (status == int(Status.UNBOUNDED))
+    if not batched and not bool(proved[0]):
+        raise ValueError(_NO_INTERIOR)
+    new = old | {name: xp.where(proved, found[name], old[name]) for name in ("status", "error")}
+    return overwrite(backend, fields, members, new | {"certificate": found["certificate"]})

@@ -1,0 +1,89 @@
+"""Starting points, in units that are taken from the data."""
+
+import math
+
+from fishermarket._arrays import Array
+from fishermarket._backends.base import Backend
+from fishermarket._newton.system import Point
+from fishermarket._wlcp.system import GeneralSystem
+
+_MOST_PASSES = 40
+
+
+def natural_units(system: GeneralSystem) -> Array:
+    """(K, n) a unit for each x, in which the entries of [[A, b], [cᵀ, 0]] are of one size.
+
+    Rows and columns are scaled in turn until the mean of their nonzero entries is 1. The limit
+    is the same whatever units the problem came in.
+    """
+    backend, xp, magnitudes = system.backend, system.backend.xp, system.magnitudes
+    b, c = xp.abs(system.b), xp.abs(system.c)
+    in_b, in_c = (xp.astype(a > 0, xp.float64) for a in (b, c))
+    in_row, in_column = system.A.counts()
+    in_row, in_column = in_row + in_b, in_column + in_c
+    in_b, in_c = (backend.sum(a, 1)[:, None] for a in (in_b, in_c))
+
+    def factor(count: Array, total: Array) -> Array:
+        return xp.where(total > 0, count / total, 1.0)
+
+    units, b_unit = xp.ones_like(c), xp.zeros_like(in_b)
+    settled = xp.zeros_like(in_b, dtype=xp.bool)
+    for _ in range(_MOST_PASSES):
+        rows = factor(in_row, magnitudes.times(units) + b * b_unit)
+        c_row = factor(in_c, backend.sum(c * units, 1)[:, None])
+        new = factor(in_column, magnitudes.transposed_times(rows) + c * c_row)
+        change = backend.max(xp.maximum(new / units, units / new), 1)[:, None]
+        units = xp.where(settled, units, new)
+        b_unit = xp.where(settled, b_unit, factor(in_b, backend.sum(b * rows, 1)[:, None]))
+        settled = settled | ~(change > 1.2)
+        if bool(xp.all(settled)):
+            break
+    return units / b_unit
+
+
+def cold_start(system: GeneralSystem) -> Point:
+    """Mehrotra's start: the least-squares solutions of the linear equations, made positive."""
+    backend, xp, A, w = system.backend, system.backend.xp, system.A, system.w
+    units = natural_units(system)
+    d = units * units
+    solve = A.factor(d)
+    x = units * _made_positive(backend, units * A.transposed_times(solve(system.b)), 0.0)
+    y = solve(A.times(d * (w / x - system.c)))
+    # If c lies among the rows of A, what is left of s is rounding error and has no useful size.
+    least = 1e-4 * xp.abs(system.c) * units + w * units / x
+    s = _made_positive(backend, (system.c + A.transposed_times(y)) * units, least) / units
+    return Point(x, y, xp.maximum(s, (2 * w + _mean(backend, w)) / x))
+
+
+def _made_positive(backend: Backend, a: Array, least: Array | float) -> Array:
+    a = a + backend.at_least(-1.5 * backend.min(a, 1), 0.0)[:, None]
+    size = _mean(backend, a + least)
+    return backend.xp.where(size > 0, a + 0.5 * size, 1.0)
+
+
+def _mean(backend: Backend, a: Array) -> Array:
+    return backend.sum(a, 1)[:, None] / a.shape[1]
+
+
+def warm_start(system: GeneralSystem, given: Point, cold: Point, tol: float) -> Point:
+    """A positive point near `given`, the further from the boundary the more wrong that is.
+
+    A member keeps a `given` that solves it, and gets `cold` for one that is not finite.
+    """
+    backend, xp, w = system.backend, system.backend.xp, system.w
+    x, s = backend.at_least(given.x, 0.0), backend.at_least(given.s, 0.0)
+    error = system.measure(Point(x, given.y, s)).error[:, None]
+    distance = backend.at_most(error, 1.0)
+    size = _mean(backend, w + xp.abs(system.c) * x + 1e-6 * cold.x * cold.s)
+    product = w + distance * (w + 0.1 * distance * size)
+    # Of each pair the smaller is raised, and both if both are small.
+    balanced = xp.sqrt(product * cold.x / cold.s)
+    keep_x = x * cold.s > s * cold.x
+    raised_x = xp.maximum(x, xp.where(keep_x, balanced, xp.minimum(balanced, product / s)))
+    raised = Point(raised_x, given.y, xp.maximum(s, product / raised_x))
+    return Point(
+        *(
+            xp.where(error <= tol, old, xp.where(error < math.inf, new, fresh))
+            for old, new, fresh in zip((x, given.y, s), raised, cold, strict=True)
+        )
+    )
