@@ -61,3 +61,22 @@ class Utility:
     def shortfall(self, market: Chunk, prices: Array, allocation: Array, value: Array) -> Array:
         """(K, n): 1 − utility / (the best that the budget buys). Unused for idle buyers."""
         raise NotImplementedError
+
+
+class Complements(Utility):
+    """Preferences under which a bundle is worthless unless it holds every good that is valued."""
+
+    def idle(self, market: Chunk) -> Array:
+        xp = market.backend.xp
+        missing = xp.astype(market.supplies == 0, xp.float64)
+        return super().idle(market) | (market.backend.matvec(market.valuations, missing) > 0)
+
+
+def served(market: Chunk, needs_all: bool) -> Array:
+    """(K, n), for solvers: who has money and a use for it, given whether they need every good."""
+    backend, xp = market.backend, market.backend.xp
+    valued, offered = market.valuations > 0, market.supplies[:, None, :] > 0
+    if bool(xp.all(offered)):
+        return (market.budgets > 0) & (backend.max(market.valuations, 2) > 0)
+    active = (market.budgets > 0) & xp.any(valued & offered, axis=2)
+    return active & ~xp.any(valued & ~offered, axis=2) if needs_all else active
