@@ -114,6 +114,12 @@ def test_a_batch_lists_its_solved_members():
     assert "empty" in empty._repr_html_()
 
 
+def test_a_lazy_result_is_computed_for_its_frame():
+    da = pytest.importorskip("dask.array")
+    table = fm.solve(fm.Market(np.eye(2), da.from_array([[1, 2], [3, 4]], (1, 2)))).to_frame()
+    np.testing.assert_allclose(table.price, [1, 2, 3, 4], rtol=1e-7)
+
+
 def test_an_unsolved_market_shows_no_purchases(frame):
     with pytest.warns(fm.SolveWarning):
         unsolved = fm.solve(fm.Market(frame), max_iter=1)
