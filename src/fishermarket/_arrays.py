@@ -1,6 +1,8 @@
 """Recognising and checking the arrays that users pass, whatever their library."""
 
+import math
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
@@ -21,6 +23,19 @@ def is_sparse(a: object) -> bool:
 def is_lazy(a: object) -> bool:
     """Whether `a` is a Dask array."""
     return not isinstance(a, np.ndarray) and compat.is_dask_array(a)
+
+
+def any_lazy(*values: object) -> bool:
+    return "dask.array" in sys.modules and any(map(is_lazy, values))
+
+
+def on_device_of(*values: Any) -> AbstractContextManager[Any]:
+    """Make the first CuPy array's GPU the current one: CuPy works and allocates only there."""
+    if "cupy" in sys.modules:
+        for a in values:
+            if compat.is_cupy_array(a):
+                return a.device
+    return nullcontext()
 
 
 def is_foreign(a: object) -> bool:
@@ -45,7 +60,8 @@ def to_numpy(a: Array) -> Any:
     if compat.is_cupy_array(a):
         return a.get()
     if compat.is_torch_array(a):
-        return a.numpy(force=True)
+        # NumPy has no bfloat16, nor any of the narrower floats.
+        return (a.float() if a.is_floating_point() and a.itemsize < 4 else a).numpy(force=True)
     return np.from_dlpack(a.to_device(namespace(a).__array_namespace_info__().default_device()))
 
 
@@ -56,6 +72,12 @@ def as_real_array(a: Any, name: str) -> Array:
     if is_foreign(a):
         if namespace(a).isdtype(a.dtype, "complex floating"):
             raise ValueError(f"{name} must hold real numbers, not {a.dtype}")
+        if is_lazy(a) and any(map(math.isnan, a.shape)):
+            raise ValueError(f"{name} has chunks of unknown size: call .compute_chunk_sizes()")
+        if compat.is_torch_array(a) and str(a.layout) != "torch.strided":
+            raise ValueError(
+                f"{name} is a sparse tensor: pass a SciPy sparse matrix, or .to_dense()"
+            )
         return a
     if type(a) is not np.ndarray and isinstance(a, np.ma.MaskedArray):
         return a.astype(float).filled(np.nan)
@@ -103,14 +125,17 @@ def first_bad_cell(a: Array, *, signed: bool = False) -> tuple[tuple[int, ...], 
         values = values[tuple(slice(None) if step else slice(1) for step in values.strides)]
     if 0 in values.shape:
         return None
-    if isinstance(values, np.ndarray):
-        low, high = values.min(), values.max()
-    else:
-        xp = namespace(values)
-        values = xp.astype(values, xp.float64, copy=False)
-        low, high = xp.min(values), xp.max(values)
-    if (low > -np.inf if signed else low >= 0) and high < np.inf:
-        return None
+    with on_device_of(values):
+        if isinstance(values, np.ndarray):
+            low, high = values.min(), values.max()
+        else:
+            xp = namespace(values)
+            if values.dtype != xp.float64:
+                # Some devices have no float64, and float32 keeps every other type's sign.
+                values = xp.astype(values, xp.float32, copy=False)
+            low, high = xp.min(values), xp.max(values)
+        if (low > -np.inf if signed else low >= 0) and high < np.inf:
+            return None
     host = to_numpy(values)
     at = int(np.argmin(np.isfinite(host) & (signed | (host >= 0))))
     value = float(host.flat[at])

@@ -91,17 +91,17 @@ def solve(  # type: ignore[misc]
     options = Options(
         backend, fallback, method, tol, max_iter, start, exact, threads, progress, history
     )
-    if isinstance(problem, Market):
-        arrays = vars(problem).values()
-        if any_lazy(*arrays):
-            from fishermarket._dask.solve import solve_lazily
+    if not isinstance(problem, Market | WLCP):
+        raise TypeError(
+            f"solve needs a Market or a WLCP, not {type(problem).__name__}: "
+            "wrap valuations as fishermarket.Market(valuations)"
+        )
+    arrays = vars(problem).values()
+    if any_lazy(*arrays):
+        from fishermarket._dask.solve import solve_lazily
 
-            return solve_lazily(problem, options)
-        with on_device_of(*arrays):
+        return solve_lazily(problem, options)
+    with on_device_of(*arrays):
+        if isinstance(problem, Market):
             return solve_market(problem, options)
-    if isinstance(problem, WLCP):
         return solve_wlcp(problem, options)
-    raise TypeError(
-        f"solve needs a Market or a WLCP, not {type(problem).__name__}: "
-        "wrap valuations as fishermarket.Market(valuations)"
-    )

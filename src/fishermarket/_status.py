@@ -3,6 +3,9 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from enum import IntEnum
 from types import FrameType
 
@@ -51,8 +54,25 @@ class BackendUnavailableError(RuntimeError):
     """The named backend cannot run here, and ``fallback=False`` was given."""
 
 
+_held: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Collect this thread's calls of `warn`. Python's own filters are shared by all threads."""
+    held: list[tuple[str, type[Warning]]] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning against the nearest line outside this package."""
+    if (held := _held.get()) is not None:
+        held.append((message, category))
+        return
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1

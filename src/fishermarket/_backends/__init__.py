@@ -5,6 +5,9 @@ that is of its library, and raises BackendUnavailableError, with cause and cure,
 """
 
 import importlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 
 import array_api_compat as compat
@@ -18,6 +21,20 @@ NAMES = ("numpy", "numba", "cupy", "torch")
 
 #: Starting CUDA takes seconds, which only a job of this many numbers repays.
 _GPU_ENTRIES = 50_000_000
+#: A GPU takes as long to launch its kernels as a CPU takes to work through this many.
+_GPU_CALL_ENTRIES = 500_000
+
+_calls: ContextVar[int] = ContextVar("calls", default=1)
+
+
+@contextmanager
+def one_of_many(calls: int) -> Iterator[None]:
+    """Let "auto" know that this many like solves will share the cost of starting a backend."""
+    token = _calls.set(calls)
+    try:
+        yield
+    finally:
+        _calls.reset(token)
 
 
 def load(name: str, like: Array = None) -> Backend:
@@ -44,25 +61,30 @@ def home_of(*arrays: Array) -> Backend:
     return NUMPY
 
 
-def select(name: str, fallback: bool, home: Backend, entries: int) -> Backend:
-    """The backend on which to solve a job of `entries` numbers whose input lives at `home`."""
+def select(name: str, fallback: bool, home: Backend, entries: int, kernel: bool = False) -> Backend:
+    """The backend on which to solve a job of `entries` numbers whose input lives at `home`.
+
+    `kernel` says that the compiled kernel can do the job. Without it, "numba" is NumPy.
+    """
     if name == home.name or (name == "auto" and not home.on_host):
         return home
     if name == "auto":
-        return _fastest_for_host_arrays(entries)
+        return _fastest_for_host_arrays(entries, kernel)
     try:
-        return load(name)
+        backend = load(name)
     except BackendUnavailableError as error:
         if not fallback:
             raise
         warn(f"{error} Solving on the CPU with NumPy instead.", BackendFallbackWarning)
         return NUMPY
+    return NUMPY if name == "numba" and not kernel else backend
 
 
-def _fastest_for_host_arrays(entries: int) -> Backend:
-    if entries >= _GPU_ENTRIES:
+def _fastest_for_host_arrays(entries: int, kernel: bool) -> Backend:
+    total = entries * _calls.get()
+    if total >= _GPU_ENTRIES and entries >= _GPU_CALL_ENTRIES:
         try:
             return load("cupy")
         except BackendUnavailableError:
             pass
-    return NUMPY
+    return load("numba") if kernel and _module("numba").pays(total) else NUMPY

@@ -19,6 +19,8 @@ from fishermarket._views import printable
 _SUBCOMMANDS: tuple[str, ...] = (
     # The modules' names, in the order in which --help lists them.
     "solve",
+    "simulate",
+    "backends",
 )
 
 _BAD_INPUT = 2

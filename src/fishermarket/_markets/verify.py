@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from fishermarket import _batch, _utilities
-from fishermarket._arrays import Array, as_real_array, batch_shape, is_sparse
+from fishermarket._arrays import Array, any_lazy, as_real_array, batch_shape, is_sparse
 from fishermarket._backends import NUMPY, home_of
 from fishermarket._backends.base import Backend, member_axes
 from fishermarket._batch import Input, Job
@@ -84,6 +84,10 @@ def verify(market: "Market", prices: Any, allocation: Any) -> Verification:
         prices=tuple(prices.shape[:-1]),
         allocation=tuple(allocation.shape[:-2]),
     )
+    if any_lazy(valuations, market.budgets, market.supplies, prices, allocation):
+        from fishermarket._dask.solve import verify_lazily
+
+        return verify_lazily(market, prices, allocation, shape)
     sparse = is_sparse(valuations)
     if sparse and shape:
         raise ValueError("a sparse market is verified against one answer, not a batch of them")
@@ -103,9 +107,9 @@ def verify(market: "Market", prices: Any, allocation: Any) -> Verification:
     inputs = [Input(a, ndim) for a, ndim in zip(arrays, (2, 1, 1, 1, 2), strict=True)]
     entries = valuations.nnz if sparse else n * m
     outputs: Any = dict.fromkeys(_CONDITIONS, ((), "float64"))
-    fields = _batch.run(
-        Job(work, inputs, shape, outputs, entries, 32 * entries), home, home, Options()
-    )
+    job = Job(work, inputs, shape, outputs, entries, 32 * entries)
+    with home.context():
+        fields = _batch.run(job, home, home, Options())
     return Verification(
         *(home.xp.reshape(fields[k], shape) if shape else float(fields[k][0]) for k in _CONDITIONS)
     )

@@ -1,0 +1,1 @@
+"""Batches held in Dask arrays. This package is imported only once Dask is in use."""
