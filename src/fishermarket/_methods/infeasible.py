@@ -12,8 +12,9 @@ from fishermarket._methods.predictor_corrector import PredictorCorrector
 from fishermarket._newton.system import Point, System
 from fishermarket._status import RUNNING, Status
 
-_REFINEMENTS = 1
-_CAUTIOUS_REFINEMENTS = 4
+_REFINEMENTS, _CAUTIOUS_REFINEMENTS = 1, 4
+#: Steps without progress, after which a member is given up.
+_PATIENCE, _CAUTIOUS_PATIENCE = 8, 20
 
 
 class InStep(PredictorCorrector):
@@ -33,6 +34,16 @@ class InStep(PredictorCorrector):
             direction = Point(*(a + b for a, b in zip(direction, correction, strict=True)))
         return direction
 
+    def _step_length(self, direction: Point, fraction: float | Array) -> Array:
+        if isinstance(fraction, float) and fraction == 1:
+            return super()._step_length(direction, fraction)
+        backend, (x, _, s) = self.system.backend, self.point
+        xp = backend.xp
+        # A pair that is near its weight has no business near the boundary, and would stick there.
+        room = 1 - 0.3 * backend.at_most(self.system.w / (x * s), 1.0)
+        guarded = Point(direction.x / room, direction.y, direction.s / room)
+        return super()._step_length(guarded, fraction)
+
 
 @dataclass
 class Watched(Batched):
@@ -41,16 +52,20 @@ class Watched(Batched):
     rule: InStep
     point: Point
     error: Array
-    #: The error and the total gap when each last halved, and the steps since one did.
-    marks: tuple[Array, Array]
+    #: (K, 4) each of `_distances` when it last halved, and (K,) the steps since any did.
+    marks: Array
     waited: Array
+    #: (K, 4) the distances below which halving is no longer progress.
+    floors: Array
     patience: int
 
     @classmethod
     def begin(cls, system: System, start: Point, tol: float, cautious: bool = False) -> Self:
         rule = InStep.begin(system, start, tol, cautious)
-        marks = rule.measure.error, rule.measure.total
-        return cls(rule, start, rule.measure.error, marks, rule.waited, 20 if cautious else 8)
+        patience = _CAUTIOUS_PATIENCE if cautious else _PATIENCE
+        marks = _distances(rule)
+        floors = system.backend.concat([0 * marks[:, :2], 1e-8 * marks[:, 2:]], 1)
+        return cls(rule, start, rule.measure.error, marks, rule.waited, floors, patience)
 
     def status(self) -> Array:
         backend = self.rule.system.backend
@@ -65,19 +80,22 @@ class Watched(Batched):
     def step(self) -> Self:
         rule = self.rule.step()
         xp = rule.system.backend.xp
-        error, total = rule.measure.error, rule.measure.total
+        error, distances = rule.measure.error, _distances(rule)
         better = error < self.error
-        closer, lower = error < self.marks[0] / 2, total < self.marks[1] / 2
+        halved = (distances < self.marks / 2) & (self.marks > self.floors)
+        pairs = zip(rule.point, self.point, strict=True)
         return replace(
             self,
             rule=rule,
-            point=Point(
-                *(
-                    xp.where(better[:, None], new, old)
-                    for new, old in zip(rule.point, self.point, strict=True)
-                )
-            ),
+            point=Point(*(xp.where(better[:, None], new, old) for new, old in pairs)),
             error=xp.where(better, error, self.error),
-            marks=(xp.where(closer, error, self.marks[0]), xp.where(lower, total, self.marks[1])),
-            waited=xp.where(closer | lower, 0.0, self.waited + 1),
+            marks=xp.where(halved, distances, self.marks),
+            waited=xp.where(xp.any(halved, axis=1), 0.0, self.waited + 1),
         )
+
+
+def _distances(rule: InStep) -> Array:
+    """The error alone can rest for long while a poor start is put right. One of these moves."""
+    system, measure = rule.system, rule.measure
+    linear = system.norm(measure.primal), system.norm(measure.dual)
+    return system.backend.xp.stack([measure.error, measure.total, *linear], axis=1)

@@ -23,6 +23,8 @@ from fishermarket._wlcp.system import GeneralSystem, StrictSystem
 
 #: The steps after which a user's start has failed, and the cold one should have its turn.
 _WARM_STEPS = 30
+#: See `StrictSystem`. More damping slows the usual problem, and saves the ill-conditioned one.
+_DAMPING, _CAUTIOUS_DAMPING = 1e-8, 1e-6
 #: Rounding stops the method near here.
 _SMALLEST_TOL = 1e-15
 
@@ -35,13 +37,16 @@ class _Task(Batched):
     #: (K,) the steps that each member may take in all.
     limit: Array
 
+    def strict(self, damping: float) -> StrictSystem:
+        return StrictSystem.around(self.system, self.cold, damping, self.options.tol)
+
 
 def solve_by_default(system: GeneralSystem, start: Point | None, options: Options) -> Fields:
     """The result's fields for valid problems."""
     backend, xp = system.backend, system.backend.xp
     steps = MAX_ITER if options.max_iter is None else options.max_iter
     task = _Task(system, cold_start(system), options, backend.full((system.b.shape[0],), steps))
-    strict = StrictSystem.around(system, task.cold)
+    strict = task.strict(_DAMPING)
     stages: list[Callable[[_Task, Fields], Fields]] = [_diagnose, _from_afar, _leniently]
     if start is None:
         fields = _follow(task, strict, task.cold, steps)
@@ -102,7 +107,7 @@ def _retry(task: _Task, old: Fields, aim: GeneralSystem, start: Point, cautious:
 
 
 def _from_cold(task: _Task, old: Fields) -> Fields:
-    return _retry(task, old, StrictSystem.around(task.system, task.cold), task.cold, False)
+    return _retry(task, old, task.strict(_DAMPING), task.cold, False)
 
 
 def _from_afar(task: _Task, old: Fields) -> Fields:
@@ -113,7 +118,7 @@ def _from_afar(task: _Task, old: Fields) -> Fields:
         return 100 * usual * backend.at_least(backend.max(reached / usual, 1), 1.0)[:, None]
 
     start = Point(beyond(cold.x, old["x"]), xp.zeros_like(cold.y), beyond(cold.s, old["s"]))
-    return _retry(task, old, StrictSystem.around(task.system, cold), start, True)
+    return _retry(task, old, task.strict(_CAUTIOUS_DAMPING), start, True)
 
 
 def _leniently(task: _Task, old: Fields) -> Fields:

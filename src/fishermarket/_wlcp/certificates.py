@@ -30,8 +30,9 @@ from fishermarket._wlcp.system import TINY, GeneralSystem
 SLACK = 1e-11
 #: The share of its terms by which a strict inequality must hold.
 MARGIN = 1e-9
-#: The mean of u∘z starts at 1. Below this, the iterates are rounding error.
-_SMALLEST_GAP = 1e-30
+#: The mean of u∘z starts at 1. Above the first, a thin feasible set still looks empty; below
+#: the second, the iterates are rounding error.
+_DECIDED_GAP, _SMALLEST_GAP = 1e-13, 1e-30
 
 
 def check_constraints(system: GeneralSystem, limit: Array, options: Options) -> Outcome:
@@ -56,7 +57,7 @@ def _search(
     magnitudes, y = G.magnitudes(), G.times(zeros)
     system = _Homogeneous(backend, G, y, zeros, zeros, magnitudes)
     units = natural_units(system)
-    rule = InStep.begin(system, Point(units, y, 1 / units), _SMALLEST_GAP / 100, cautious=True)
+    rule = InStep.begin(system, Point(units, y, 1 / units), _SMALLEST_GAP / 100)
     search = _Search(rule, critical, units, magnitudes.times(units), verdict)
     return iterate(backend, search, limit, replace(options, history=False))
 
@@ -103,17 +104,18 @@ class _Search(Batched):
         residual = xp.abs(system.A.times(u)) / (system.magnitudes.times(u) + TINY)
         z = system.A.transposed_times(y) / (system.magnitudes.transposed_times(xp.abs(y)) + TINY)
         u_holds, z_holds = backend.max(residual, 1) <= SLACK, backend.min(z, 1) >= -SLACK
+        positive_z = (z > MARGIN) & (u == 0)
         if self.verdict is Status.INFEASIBLE:
-            proved = z_holds & xp.any(critical & (z > MARGIN), axis=1)
+            proved = z_holds & xp.any(critical & positive_z, axis=1)
             refuted = u_holds & xp.all(~critical | (u > 0), axis=1)
         else:
             proved = u_holds & xp.any(critical & (u > 0), axis=1)
-            refuted = z_holds & xp.all(~critical | (z > MARGIN), axis=1)
+            refuted = z_holds & xp.all(~critical | positive_z, axis=1)
         gap = self.rule.measure.gap
         alive = (gap > _SMALLEST_GAP) & (gap < math.inf) & (self.rule.waited < 5)
         status = xp.where(alive, backend.full((), RUNNING), int(Status.NUMERICAL_FAILURE))
         status = xp.where(refuted, int(Status.SOLVED), status)
-        return xp.where(proved, int(self.verdict), status)
+        return xp.where(proved & (gap <= _DECIDED_GAP), int(self.verdict), status)
 
     def record(self) -> Records:
         return self.rule.record()

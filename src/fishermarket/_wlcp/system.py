@@ -5,6 +5,7 @@ rows and columns. Only the start and the error do, and both take their units fro
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -57,16 +58,17 @@ class GeneralSystem(System):
             backend.max(xp.abs(primal) / sizes.primal, 1), backend.max(xp.abs(dual) / sizes.dual, 1)
         )
 
-    def terms(self, point: Point) -> tuple[Array, Array]:
-        """The sum of the magnitudes of the terms in each primal and each dual equation."""
+    def primal_terms(self, point: Point) -> Array:
+        """|b| + |A|x"""
+        return self.backend.xp.abs(self.b) + self.magnitudes.times(point.x)
+
+    def dual_terms(self, point: Point) -> Array:
+        """|c| + |A|ᵀ|y| + s"""
         xp = self.backend.xp
-        return (
-            xp.abs(self.b) + self.magnitudes.times(point.x),
-            xp.abs(self.c) + self.magnitudes.transposed_times(xp.abs(point.y)) + point.s,
-        )
+        return xp.abs(self.c) + self.magnitudes.transposed_times(xp.abs(point.y)) + point.s
 
     def sizes(self, point: Point) -> Sizes:
-        return self._sizes(point, *self.terms(point))
+        return self._sizes(point, self.primal_terms(point), self.dual_terms(point))
 
     def _sizes(self, point: Point, primal: Array, dual: Array) -> Sizes:
         """Each equation's own terms; where those may all vanish, the largest equation's."""
@@ -97,26 +99,53 @@ class StrictSystem(GeneralSystem):
     """
 
     typical: Sizes
+    typical_x: Array
+    #: The share of its terms that a step may leave in a dual equation.
+    damping: float
+    tol: float
 
     @classmethod
-    def around(cls, system: GeneralSystem, point: Point) -> Self:
+    def around(cls, system: GeneralSystem, point: Point, damping: float, tol: float) -> Self:
         """`system`, for solutions of about the size of the positive `point`."""
         backend, xp, w = system.backend, system.backend.xp, system.w
-        primal, dual = system.terms(point)
+        primal, dual = system.primal_terms(point), system.dual_terms(point)
         lightest = backend.min(xp.where(w > 0, w, math.inf), 1)[:, None]
         typical = Sizes(primal + TINY, dual, lightest, backend.sum(point.x * point.s, 1))
-        return cls(backend, system.A, system.b, w, system.c, system.magnitudes, typical)
+        return cls(
+            backend,
+            system.A,
+            system.b,
+            w,
+            system.c,
+            system.magnitudes,
+            typical,
+            point.x,
+            damping,
+            tol,
+        )
+
+    def newton(self, point: Point, measure: Measure) -> Callable[..., Point]:
+        """A proximal step, which bounds x/s where rounding would drown the other columns."""
+        x, y, s = point
+        stiffness = self.damping * self.dual_terms(point) / (x + self.typical_x)
+        damped = super().newton(Point(x, y, s + stiffness * x), measure)
+
+        def direction(*residuals: Array) -> Point:
+            dx, dy, ds = damped(*residuals)
+            return Point(dx, dy, ds + stiffness * dx)
+
+        return direction
 
     def sizes(self, point: Point) -> Sizes:
         backend, xp, typical = self.backend, self.backend.xp, self.typical
-        primal, dual = self.terms(point)
+        primal, dual = self.primal_terms(point), self.dual_terms(point)
         reported = self._sizes(point, primal, dual)
         lightest = typical.complementarity
 
         def held(size: Array, own: Array, usual: Array, partner: Array) -> Array:
             size = xp.minimum(size, xp.minimum(own + 1e-4 * usual, 100 * usual))
             # Where only a limit solves the problem, residual times partner stays near a weight.
-            return xp.minimum(size, 1e5 * lightest / partner)
+            return xp.minimum(size, (1e-2 / self.tol) * lightest / partner)
 
         value = backend.sum(self.w, 1) + xp.abs(backend.sum(self.c * point.x, 1))
         objective = xp.minimum(reported.objective, value + 1e-6 * typical.objective)
