@@ -29,8 +29,9 @@ def cross_over(market: Chunk, answer: Answer, options: Options, keeps_money: boo
             for new, old in zip(exact, (prices, allocation), strict=True):
                 new[~crossed] = old[~crossed]
         prices, allocation = exact
-    back = (a if is_sparse(a) else market.backend.adopt(a) for a in (prices, allocation, status))
-    return answer._replace(**dict(zip(("prices", "allocation", "status"), back, strict=True)))
+    adopt = market.backend.adopt
+    allocation = allocation if is_sparse(allocation) else adopt(allocation)
+    return answer._replace(prices=adopt(prices), allocation=allocation, status=adopt(status))
 
 
 def _on_host(a: Array) -> Array:

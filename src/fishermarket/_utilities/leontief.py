@@ -129,12 +129,12 @@ def _solve(
         most = 30 if warm else 80
         limit = min(limit, most) if isinstance(limit, int) else backend.at_most(limit, most)
     state = PredictorCorrector.begin(system, start, max(options.tol / 2, 2e-15), cautious)
-    point, *outcome = iterate(backend, state, limit, options)
+    point, status, *outcome = iterate(backend, state, limit, options)
 
-    free = (point.x[:, n:] > max(_EXCESS, options.tol)) & (outcome[0] == 0)[:, None]
+    free = (point.x[:, n:] > max(_EXCESS, options.tol)) & (status == 0)[:, None]
     prices = xp.where(free, 0.0, point.y * money / supplies)
     utilities = point.x[:, :n] / row * top_supply
-    return Answer(prices, market.valuations * utilities[:, :, None], *outcome)
+    return Answer(prices, market.valuations * utilities[:, :, None], status, *outcome)
 
 
 def _start(backend: Backend, V: Array, budgets: Array, active: Array, guess: Array | None) -> Point:
