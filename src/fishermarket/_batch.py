@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fishermarket._arrays import Array, is_sparse, namespace
+from fishermarket._arrays import Array, is_sparse, namespace, on_device_of
 from fishermarket._backends import home_of
 from fishermarket._backends.base import Backend
 from fishermarket._memory import require_memory
@@ -20,6 +20,8 @@ from fishermarket._threads import blas_threads, cores
 
 #: One library call on more numbers than this may take so long that Ctrl-C would have to wait.
 _INTERRUPTIBLE_ENTRIES = 2_000_000
+#: On fewer numbers than this, waking BLAS's threads costs more than they save.
+_BLAS_THREAD_ENTRIES = 300_000
 #: The working memory of all threads together.
 _WORKING_BYTES = 200_000_000
 
@@ -81,7 +83,8 @@ def run(job: Job, backend: Backend, home: Backend, options: Options) -> Fields:
     with ExitStack() as stack:
         bar = _progress_bar(stack, count, options)
         if backend.threaded:
-            stack.enter_context(blas_threads(1 if workers > 1 else options.threads))
+            alone = workers > 1 or job.entries < _BLAS_THREAD_ENTRIES
+            stack.enter_context(blas_threads(1 if alone else options.threads))
         chunks = _Chunks(job, backend, home, options, length, bar)
         if workers > 1 or (backend.threaded and job.entries > _INTERRUPTIBLE_ENTRIES):
             _on_threads(chunks.drain, workers, options)
@@ -225,4 +228,5 @@ def _members(item: Input, shape: tuple[int, ...], low: int, high: int) -> Array:
     if xp is np:
         return a[place]
     flat = home_of(a).adopt(np.ravel_multi_index(place, own))
-    return xp.take(xp.reshape(a, (size, *core)), flat, axis=0)
+    with on_device_of(a):
+        return xp.take(xp.reshape(a, (size, *core)), flat, axis=0)

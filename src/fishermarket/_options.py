@@ -15,10 +15,14 @@ class Monitor:
     #: A progress bar that counts iterations, when there is only one problem.
     bar: Any = None
 
-    def tick(self) -> None:
-        """Call between iterations."""
+    def check(self) -> None:
+        """Call during long work."""
         if self.cancelled:
             raise KeyboardInterrupt
+
+    def tick(self) -> None:
+        """Call between iterations."""
+        self.check()
         if self.bar is not None:
             self.bar.update()
 

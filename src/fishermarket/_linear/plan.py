@@ -2,15 +2,41 @@
 
 from functools import partial
 
+from fishermarket._arrays import Array, is_sparse
 from fishermarket._linear.all_pairs import Start, solve_all_pairs
+from fishermarket._linear.working_set import solve_on_working_set
 from fishermarket._markets.chunk import Attempt, Chunk
 from fishermarket._options import Options
 
+#: Past this many valuations a block of markets no longer fits in cache.
+_LARGEST_FOR_KERNEL = 10_000
+#: Below this many valuations, all pairs cost less than choosing among them.
+_SMALLEST_FOR_WORKING_SET = 30_000
+
+
+def suits_kernel(valuations: Array, options: Options) -> bool:
+    if is_sparse(valuations) or options.method is not None or options.history:
+        return False
+    return bool(valuations.shape[-2] * valuations.shape[-1] <= _LARGEST_FOR_KERNEL)
+
+
+def suits_working_set(valuations: Array, options: Options) -> bool:
+    if options.method is not None:
+        return False
+    if is_sparse(valuations):
+        return bool(valuations.nnz >= _SMALLEST_FOR_WORKING_SET // 10)
+    return bool(valuations.shape[-2] * valuations.shape[-1] >= _SMALLEST_FOR_WORKING_SET)
+
 
 def attempts(market: Chunk, options: Options, keeps_money: bool) -> list[Attempt]:
-    starts: list[Start] = ["cold", "even"]
+    def all_pairs(start: Start) -> Attempt:
+        return partial(solve_all_pairs, start, keeps_money)
+
     if options.method is not None:
-        starts = ["even"]
+        return [all_pairs("even")]
+    first: list[Attempt] = []
+    if market.budgets.shape[0] == 1 and suits_working_set(market.valuations, options):
+        first = [partial(solve_on_working_set, keeps_money)]
     elif market.guess is not None:
-        starts.insert(0, "warm")
-    return [partial(solve_all_pairs, start, keeps_money) for start in starts]
+        first = [all_pairs("warm")]
+    return [*first, all_pairs("cold"), all_pairs("even")]

@@ -63,9 +63,10 @@ def _try_in_turn(utility: Utility, chunk: Chunk, options: Options) -> Fields:
     limit = options.max_iter
     if limit is None:
         limit = MAX_ITER if options.method is None else options.method._max_iter
-    first, *others = utility.attempts(chunk, options)
-    fields = checked(utility, chunk, first(chunk, limit, options), options.tol)
-    for attempt in others:
+    attempts = iter(utility.attempts(chunk, options))
+    first = next(filter(None, (attempt(chunk, limit, options) for attempt in attempts)))
+    fields = checked(utility, chunk, first, options.tol)
+    for attempt in attempts:
         members = xp.nonzero((fields["status"] != 0) & (fields["iterations"] < limit))[0]
         if members.shape[0] == 0:
             break
@@ -74,6 +75,8 @@ def _try_in_turn(utility: Utility, chunk: Chunk, options: Options) -> Fields:
             part, old = take_members(backend, (chunk, fields), members)
         part = replace(part, guess=Guess(old["prices"], old["allocation"]))
         answer = attempt(part, limit - old["iterations"], options)
+        if answer is None:
+            continue
         new = checked(utility, part, answer, options.tol)
         spent = old["iterations"] + new["iterations"]
         fields = {**fields, "iterations": backend.put(fields["iterations"], members, spent)}
@@ -104,8 +107,9 @@ def overwrite(backend: Backend, fields: Fields, members: Array, new: Fields) -> 
 def make_exact(utility: Utility, chunk: Chunk, fields: Fields, options: Options) -> Fields:
     """Cross over from checked interior answers to exact ones, and check those."""
     backend, xp = chunk.backend, chunk.backend.xp
-    rough = (fields["status"] == 0) & (fields["error"] > Options.tol)
-    if options.max_iter is None and options.method is None and bool(xp.any(rough)):
+    ended = (fields["status"] == 0) | (fields["status"] == int(Status.NUMERICAL_FAILURE))
+    may_go_on = options.tol != Options.tol and options.max_iter is None and options.method is None
+    if may_go_on and bool(xp.any(ended & (fields["error"] > Options.tol))):
         # A few more Newton steps cost far less than the pivots that a rough answer would need.
         near = replace(chunk, guess=Guess(fields["prices"], fields["allocation"]))
         sharper = _try_in_turn(utility, near, replace(options, tol=Options.tol))
@@ -121,7 +125,7 @@ def make_exact(utility: Utility, chunk: Chunk, fields: Fields, options: Options)
     # A small error does not make an answer exact, so a failed crossover keeps its status.
     fields["status"] = xp.where(answer.status == 0, fields["status"], answer.status)
     # A budget that is used up leaves a rounding error, where an exact zero is promised.
-    fields["unspent"] = xp.where(fields["unspent"] > 1e-14 * chunk.budgets, fields["unspent"], 0.0)
+    fields["unspent"] = xp.where(fields["unspent"] < 1e-14 * chunk.budgets, 0.0, fields["unspent"])
     return fields
 
 

@@ -42,5 +42,6 @@ class Answer(NamedTuple):
     history: Records | None = None
 
 
-#: Solves a chunk within a number of steps: one for all members, or a (K,) array.
-Attempt: TypeAlias = Callable[[Chunk, "int | Array", Options], Answer]
+#: Solves a chunk within a number of steps: one for all members, or a (K,) array. Any
+#: attempt but a utility's last may decline, with None.
+Attempt: TypeAlias = Callable[[Chunk, "int | Array", Options], Answer | None]

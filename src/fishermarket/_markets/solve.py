@@ -1,20 +1,25 @@
 """Planning the solve of a market: the backend, the chunks, and the labelled result."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 from fishermarket import _batch, _utilities
 from fishermarket._arrays import as_real_array, is_sparse
 from fishermarket._backends import NUMPY, home_of, select
-from fishermarket._batch import COMMON_FIELDS, Input, Job
+from fishermarket._batch import COMMON_FIELDS, Fields, Input, Job
+from fishermarket._linear import plan
+from fishermarket._linear.all_pairs import WORKING_ARRAYS
+from fishermarket._linear.compiled import solve_compiled
 from fishermarket._markets.attempts import solve_chunk
 from fishermarket._markets.market import Market
 from fishermarket._options import Options
 from fishermarket._results import Equilibrium, finish
 from fishermarket._status import ADVICE
+from fishermarket._utilities.linear import Linear
 
-#: Arrays of a market's size that are alive at the peak of an iteration.
-_WORKING_ARRAYS = 30
+#: Arrays of a market's size alive at the peak of the working-set path: dense, and sparse.
+_WORKING_SET_ARRAYS = (2, 10)
 
 
 def output_fields(market: Market) -> dict[str, tuple[tuple[int, ...], str]]:
@@ -36,34 +41,52 @@ def solve_market(market: Market, options: Options) -> Equilibrium:
     sparse = is_sparse(valuations)
     entries = valuations.nnz + n + m if sparse else n * (m + 1)
     home = NUMPY if sparse else home_of(valuations, market.budgets, market.supplies)
-    backend = select(options.backend, options.fallback, home, math.prod(shape) * entries)
+    count = math.prod(shape)
+    kernel = utility.name == "linear" and plan.suits_kernel(valuations, options)
+    backend = select(options.backend, options.fallback, home, count * entries, kernel)
     if sparse:
         backend = NUMPY
+    # A GPU is better used on all the pairs of many markets than on a few pairs of each in turn.
+    large = (
+        isinstance(utility, Linear)
+        and plan.suits_working_set(valuations, options)
+        and (backend.on_host or count == 1)
+    )
+    work: Callable[..., Fields] = solve_chunk
+    arrays = _WORKING_SET_ARRAYS[sparse] if large else WORKING_ARRAYS
+    if backend.name == "numba":
+        work, arrays = solve_compiled, 2
     job = Job(
-        work=partial(solve_chunk, utility, options, bool(shape)),
+        work=partial(work, utility, options, bool(shape)),
         inputs=[
             Input(valuations, 2),
             Input(market.budgets, 1),
             Input(market.supplies, 1),
-            *_start_inputs(market, options),
+            *start_inputs(market, options),
         ],
         shape=shape,
-        outputs=output_fields(market),
+        outputs=COMMON_FIELDS if sparse else output_fields(market),
         entries=entries,
-        member_bytes=8 * _WORKING_ARRAYS * entries,
+        member_bytes=8 * arrays * entries,
+        chunk_length=1 if large else None,
     )
     fields = _batch.run(job, backend, home, options)
-    name = backend.name + "+numpy" * (options.exact and not backend.on_host)
+    name = backend.name + "+numpy" * ((options.exact or large) and not backend.on_host)
     advice = ADVICE if options.method is None else options.method._advice
     return Equilibrium(
         **finish(fields, shape, advice), backend=name, buyers=market.buyers, goods=market.goods
     )
 
 
-def _start_inputs(market: Market, options: Options) -> list[Input]:
+def start_inputs(market: Market, options: Options) -> list[Input]:
     start = options.start
     if start is None:
         return []
+    if options.method is not None:
+        raise ValueError(
+            "FullNewton finds its own strictly feasible start for a market: leave start out, "
+            "or give (x, y, s) for market.to_wlcp()"
+        )
     if not isinstance(start, Equilibrium):
         raise ValueError(
             f"start for a market must be an earlier result, not {type(start).__name__}"

@@ -36,5 +36,12 @@ def replace_history(backend: Backend, old: Records, members: Array, new: Records
     }
 
 
+def continued(backend: Backend, earlier: Records | None, later: Records | None) -> Records | None:
+    """One member's records over two runs: the first's start, then every step of both."""
+    if earlier is None or later is None:
+        return None
+    return {name: backend.concat([a, later[name][:, 1:]], 1) for name, a in earlier.items()}
+
+
 def _padded(backend: Backend, a: Array, length: int) -> Array:
     return backend.concat([a, backend.full((a.shape[0], length - a.shape[1]), math.nan)], 1)

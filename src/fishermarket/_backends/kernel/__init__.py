@@ -1,0 +1,1 @@
+"""The compiled kernel for small linear markets. Importing its modules imports Numba."""

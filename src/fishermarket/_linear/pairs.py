@@ -1,0 +1,70 @@
+"""Candidate pairs of one large market, and what is believed about their prices."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fishermarket._arrays import Array
+from fishermarket._linear.tables import PairTable
+
+#: Each level's sharpness over the one before.
+GROWTH = 4
+#: A pair stays a candidate while its bid is this share of its budget, or of its good's worth.
+SHARE = 3e-4
+
+
+class Pairs(NamedTuple):
+    table: PairTable
+    #: (1, pairs) valuations.
+    values: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.table.buyer)
+
+    def subset(self, places: Array) -> "Pairs":
+        return Pairs(self.table.subset(places), self.values.take(places, axis=1))
+
+    def live(self, budgets: Array, supplies: Array) -> "Pairs":
+        """Without the pairs that have no value, money or supply."""
+        live = self.values[0] > 0
+        if not (budgets.all() and supplies.all()):
+            live &= (budgets > 0)[self.table.buyer] & (supplies > 0)[self.table.good]
+        return self if live.all() else self.subset(np.flatnonzero(live))
+
+
+class Estimate(NamedTuple):
+    """The state of a search, in the user's units, on the host.
+
+    It comes from a smoothed market, whose buyers bid in proportion to (value / price)^r. As the
+    sharpness r grows, its prices tend to the equilibrium's, at a distance of about 1/r.
+    """
+
+    pairs: Pairs
+    #: (m,)
+    prices: Array
+    r: float
+    #: How the logarithms of the prices moved over the last level.
+    trend: Array | float = 0.0
+    #: (1, pairs)
+    allocation: Array = None
+
+
+def thresholds(budgets: Array, demand: Array) -> tuple[Array, Array]:
+    """The bids that keep a pair, by buyer and by good. Each one's largest bid always passes."""
+    n, m = budgets.shape[0], demand.shape[0]
+    return min(SHARE, 0.5 / m) * budgets, min(SHARE, 0.5 / n) * demand
+
+
+def room(shape: tuple[int, int]) -> int:
+    """How many pairs are so little more than a forest that they factor almost as quickly."""
+    n, m = shape
+    return int(n + m + 0.35 * min(n, m) + 0.1 * n)
+
+
+def best_few(scores: Array, count: int, bar: float) -> Array:
+    """The places of the `count` highest scores, and of all others that reach `bar`."""
+    if len(scores) > count:
+        bar = min(bar, np.partition(scores, -count)[-count])
+        return np.flatnonzero(scores >= bar)
+    return np.flatnonzero(scores >= 0)

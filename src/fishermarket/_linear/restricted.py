@@ -1,0 +1,73 @@
+"""The interior-point solve of a large market on some of its pairs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fishermarket._arrays import Array
+from fishermarket._backends import NUMPY
+from fishermarket._linear import starts
+from fishermarket._linear.all_pairs import STEPS, follow_path
+from fishermarket._linear.pairs import Estimate
+from fishermarket._linear.passes import WholeMarket
+from fishermarket._linear.scaled import ScaledMarket
+from fishermarket._linear.tables import PairTable
+from fishermarket._markets.chunk import Answer
+from fishermarket._methods.history import continued
+from fishermarket._options import Options
+
+
+class Doubt(NamedTuple):
+    """How far an estimate may be off: see `starts.warm_start`."""
+
+    distance: float
+    blur: float
+
+
+def solve_restricted(
+    market: WholeMarket, estimate: Estimate, doubt: Doubt, limit: int, options: Options
+) -> Answer:
+    """Solve the market that has only the estimate's pairs. The allocation is (1, pairs)."""
+    (table, values), budgets, (n, m) = estimate.pairs, market.budgets, market.shape
+    # A buyer with one pair must spend everything on it, so all those of one good act as one.
+    free = np.bincount(table.buyer, minlength=n) > (0 if market.keeps_money else 1)
+    is_open = free[table.buyer]
+    opened, tied = np.flatnonzero(is_open), np.flatnonzero(~is_open)
+    tied_good, tied_money = table.good[tied], budgets[table.buyer[tied]]
+    pooled = np.bincount(tied_good, tied_money, m)
+    goods, count = np.flatnonzero(pooled), int(free.sum())
+
+    def merged(own: Array, for_pools: Array) -> Array:
+        return np.concatenate([own, for_pools])[None]
+
+    buyer = merged((np.cumsum(free) - 1)[table.buyer[opened]], count + np.arange(len(goods)))
+    small = PairTable(buyer[0], merged(table.good[opened], goods)[0], (count + len(goods), m))
+    scaled = ScaledMarket(
+        NUMPY,
+        small,
+        merged(values[0, opened], np.ones(len(goods))),
+        merged(budgets[free], pooled[goods]),
+        # A good that has no pair has nobody to take it.
+        np.where(np.bincount(table.good, minlength=m) > 0, market.supplies, 0.0)[None],
+        market.keeps_money,
+    )
+    held = np.bincount(tied_good, estimate.allocation[0, tied], m).astype(float)
+    guess = scaled.scale(estimate.prices[None], merged(estimate.allocation[0, opened], held[goods]))
+    start = starts.warm_start(scaled, *guess, *doubt)
+    answer = follow_path(scaled, start, min(limit, STEPS["warm"]), options)
+    if answer.status[0] and (left := limit - int(answer.iterations[0])):
+        again = follow_path(scaled, starts.cold_start(scaled), min(left, STEPS["cold"]), options)
+        answer = after(answer, again)
+
+    allocation = np.empty_like(values)
+    allocation[0, opened], held[goods] = np.split(answer.allocation[0], [len(opened)])
+    allocation[0, tied] = tied_money / pooled[tied_good] * held[tied_good]
+    return answer._replace(allocation=allocation)
+
+
+def after(earlier: Answer | None, later: Answer) -> Answer:
+    """`later`, counting the steps and history of `earlier` too."""
+    if earlier is None:
+        return later
+    history = continued(NUMPY, earlier.history, later.history)
+    return later._replace(iterations=earlier.iterations + later.iterations, history=history)

@@ -1,0 +1,77 @@
+"""Each condition of `verify`, against values worked out on paper."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+import fishermarket as fm
+from fishermarket._arrays import to_numpy
+
+V = [[8, 2], [3, 7]]
+RIGHT = [[1, 0], [0, 1]]
+
+
+@pytest.mark.parametrize("form", [np.array, sp.csr_array])
+@pytest.mark.parametrize(
+    ("prices", "allocation", "expected"),
+    [
+        ([1, 1], RIGHT, {}),
+        ([0.8, 1], [[1.25, 0], [0, 1]], {"oversold": 0.25}),
+        ([1.25, 1], [[0.8, 0], [0, 1]], {"unsold": 0.2}),
+        ([1.1, 1], RIGHT, {"budget": 0.1}),
+        ([1, 1], [[0.5, 0.5], [0.5, 0.5]], {"optimality": 3 / 8}),
+        ([0, 1], RIGHT, {"budget": 1, "optimality": 1}),
+    ],
+)
+def test_each_condition(form, prices, allocation, expected):
+    report = fm.verify(fm.Market(form(V)), prices, form(allocation))
+    for name in ("oversold", "unsold", "budget", "optimality", "signs"):
+        assert getattr(report, name) == pytest.approx(expected.get(name, 0), abs=1e-15), name
+    assert report.error == pytest.approx(max(expected.values(), default=0))
+
+
+@pytest.mark.parametrize(
+    ("prices", "allocation"),
+    [
+        ([1, 1], [[1, -1e-300], [0, 1]]),
+        ([1, -1e-300], RIGHT),
+        ([1, np.nan], RIGHT),
+        ([1, np.inf], RIGHT),
+        ([1, 1], [[1, np.nan], [0, 1]]),
+        ([1, 1], [[1, np.inf], [0, 1]]),
+    ],
+)
+def test_bad_signs_fail(lib, prices, allocation):
+    assert fm.verify(lib.market(V), lib.array(prices), lib.array(allocation)).error == np.inf
+
+
+def test_a_small_buyer_does_not_hide():
+    market = fm.Market([[1], [1]], [1, 1e-12])
+    assert fm.verify(market, [1], [[1], [0]]).error == 1
+
+
+def test_only_a_free_good_may_be_left():
+    market = fm.Market([[1, 0]], [2])
+    assert fm.verify(market, [2, 0], [[1, 0]]).error == 0
+    assert fm.verify(market, [2, 1e-3], [[1, 0]]).unsold == pytest.approx(5e-4)
+
+
+def test_zero_budgets_and_supplies_allow_nothing():
+    assert fm.verify(fm.Market([[1], [1]], [1, 0]), [1], [[1], [1e-20]]).error == np.inf
+    market = fm.Market([[1, 3]], supplies=[1, 0])
+    assert fm.verify(market, [1, 3], [[1, 0]]).error == 0
+    assert fm.verify(market, [1, 3], [[1, 1e-20]]).error == np.inf
+    assert fm.verify(market, [1, 1.5], [[1, 0]]).optimality == 0.5
+
+
+def test_one_market_against_many_answers(lib):
+    report = fm.verify(lib.market(V), lib.array([[1, 1], [1.1, 1]]), lib.array(RIGHT))
+    assert_allclose(to_numpy(report.error), [0, 0.1])
+
+
+def test_wrong_shapes():
+    with pytest.raises(ValueError, match="prices must"):
+        fm.verify(fm.Market(V), [1], RIGHT)
+    with pytest.raises(ValueError, match="allocation must"):
+        fm.verify(fm.Market(V), [1, 1], [1, 1])
