@@ -108,9 +108,10 @@ class CupyBackend(DeviceBackend):
         entry or more. So whatever is left there is not positive, or makes the sum too large.
         """
         cupy = self.cupy
-        expected = cupy.copysign(matrices.diagonal(0, 1, 2), lower.diagonal(0, 1, 2))
-        misfit = cupy.abs(self.row_dot(lower, lower) / expected - 1)
-        return (misfit < _FACTOR_TOLERANCE).all(axis=1, keepdims=True)
+        expected = matrices.diagonal(0, 1, 2)
+        found = cupy.copysign(self.row_dot(lower, lower), lower.diagonal(0, 1, 2))
+        close = cupy.abs(found - expected) < _FACTOR_TOLERANCE * expected
+        return close.all(axis=1, keepdims=True)
 
 
 def load(like: Array = None) -> CupyBackend:

@@ -4,8 +4,6 @@ On a GPU every operation is a kernel launch and every look at a value stalls the
 backends use the fewest calls, in place where they can, and never branch on an array's contents.
 """
 
-import traceback
-
 from fishermarket._arrays import Array
 from fishermarket._backends.base import Backend
 
@@ -35,7 +33,7 @@ class DeviceBackend(Backend):
         if not isinstance(error, MemoryError) and not any(s in str(error) for s in _EXHAUSTED):
             return False
         # The traceback's frames hold the failed chunk's arrays.
-        traceback.clear_frames(error.__traceback__)
+        error.__traceback__ = None
         self.empty_pool()
         return True
 

@@ -21,6 +21,7 @@ _SUBCOMMANDS: tuple[str, ...] = (
     "solve",
     "simulate",
     "backends",
+    "paper",
 )
 
 _BAD_INPUT = 2

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from fishermarket._wlcp.problem import WLCP
 
 #: v∘p(v) as a function of v², where d_x + d_s = p(v) is the scaled direction.
-_DIRECTIONS: dict[str, Callable[[Array], Array]] = {
+DIRECTIONS: dict[str, Callable[[Array], Array]] = {
     "kernel": lambda v2: (1 / v2 - v2) / 2,
     "classical": lambda v2: 1 - v2,
     "kernel-as-printed": lambda v2: 1 / v2 - v2,
@@ -70,8 +70,8 @@ class FullNewton:
             object.__setattr__(self, "theta", float(theta))
         elif not (isinstance(theta, str) and theta == "theory"):
             raise ValueError(f"theta must be between 0 and 1, or 'theory', not {theta!r}")
-        if not isinstance(self.direction, str) or self.direction not in _DIRECTIONS:
-            choices = ", ".join(map(repr, _DIRECTIONS))
+        if not isinstance(self.direction, str) or self.direction not in DIRECTIONS:
+            choices = ", ".join(map(repr, DIRECTIONS))
             raise ValueError(f"direction must be one of {choices}, not {self.direction!r}")
 
     @staticmethod
@@ -186,7 +186,7 @@ class FullStep(Batched):
 
     def step(self) -> Self:
         system, point, target = self.system, self.point, self._target()
-        change = target * _DIRECTIONS[self.method.direction](point.x * point.s / target)
+        change = target * DIRECTIONS[self.method.direction](point.x * point.s / target)
         direction = system.newton(point, self.measure)(change)
         point = Point(*(a + b for a, b in zip(point, direction, strict=True)))
         theta: Any = (

@@ -22,10 +22,13 @@ class InStep(PredictorCorrector):
 
     def _corrector(self, newton: Callable[..., Point], target: Array, sigma: Array) -> Point:
         system, measure = self.system, self.measure
-        xp = system.backend.xp
+        backend, xp = system.backend, system.backend.xp
         assert measure.dual is not None
         unclosed = (measure.gap > self.tol)[:, None]
-        share = xp.where(unclosed, 1 - sigma[:, None], 1.0)
+        # Near a degenerate solution the second-order term, not sigma, says how much gap is left.
+        left = backend.sum(xp.abs(target - measure.complementarity), 1) / measure.total
+        left = xp.maximum(sigma, backend.at_most(0.5 * left, 0.2))
+        share = xp.where(unclosed, 1 - left[:, None], 1.0)
         primal = share * measure.primal
         direction = newton(xp.where(unclosed, target, 0.0), primal, share * measure.dual)
         # Refinement undoes the lift of the diagonal, and the cancellation in Δx.
@@ -38,7 +41,6 @@ class InStep(PredictorCorrector):
         if isinstance(fraction, float) and fraction == 1:
             return super()._step_length(direction, fraction)
         backend, (x, _, s) = self.system.backend, self.point
-        xp = backend.xp
         # A pair that is near its weight has no business near the boundary, and would stick there.
         room = 1 - 0.3 * backend.at_most(self.system.w / (x * s), 1.0)
         guarded = Point(direction.x / room, direction.y, direction.s / room)

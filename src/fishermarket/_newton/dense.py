@@ -70,6 +70,22 @@ class DenseMatrix(Batched):
         return type(self)(backend, *backend.arrange(backend.concat([values, border], axis)))
 
 
+class PreciseMatrix(DenseMatrix):
+    """Factors by QR. That is slower, but tells rows apart that agree to ten digits, not seven."""
+
+    def factor(self, d: Array) -> Solver:
+        backend, xp = self.backend, self.backend.xp
+        scaled = self.values * xp.sqrt(d)[:, None, :]
+        count, m, _ = scaled.shape
+        norms = xp.sqrt(lift(backend, backend.row_dot(scaled, scaled), 1.0))
+        scaled = scaled / norms[:, :, None]
+        ridge = 1e-10 * xp.eye(m, dtype=xp.float64, device=backend.device)
+        # With the ridge and no NaN, the triangular factor always has an inverse.
+        parts = xp.where(xp.isfinite(scaled), scaled, 0.0).mT, xp.broadcast_to(ridge, (count, m, m))
+        inverse = xp.linalg.inv(xp.linalg.qr(xp.concat(parts, axis=1))[1]) / norms[:, :, None]
+        return lambda r: backend.matvec(inverse, backend.vecmat(r, inverse))
+
+
 def lift(backend: Backend, diagonal: Array, share: float = LIFT) -> Array:
     """What to add to the `diagonal` of A·diag(d)·Aᵀ. A zero row of A gets a 1."""
     return backend.xp.where(diagonal > 0, share * diagonal, 1.0)

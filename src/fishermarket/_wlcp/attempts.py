@@ -6,7 +6,9 @@ none, and only if that proves nothing are they tried again, more carefully.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeAlias
 
 from fishermarket._arrays import Array
 from fishermarket._backends.base import Batched, take_members
@@ -14,6 +16,7 @@ from fishermarket._batch import Fields
 from fishermarket._markets.attempts import MAX_ITER, overwrite
 from fishermarket._methods.infeasible import Watched
 from fishermarket._methods.loop import Outcome, iterate
+from fishermarket._newton.dense import DenseMatrix, PreciseMatrix
 from fishermarket._newton.system import Point
 from fishermarket._options import Options
 from fishermarket._status import Status
@@ -41,13 +44,19 @@ class _Task(Batched):
         return StrictSystem.around(self.system, self.cold, damping, self.options.tol)
 
 
+Stage: TypeAlias = Callable[[_Task, Fields], Fields]
+
+
 def solve_by_default(system: GeneralSystem, start: Point | None, options: Options) -> Fields:
     """The result's fields for valid problems."""
     backend, xp = system.backend, system.backend.xp
     steps = MAX_ITER if options.max_iter is None else options.max_iter
     task = _Task(system, cold_start(system), options, backend.full((system.b.shape[0],), steps))
     strict = task.strict(_DAMPING)
-    stages: list[Callable[[_Task, Fields], Fields]] = [_diagnose, _from_afar, _leniently]
+    stages: list[Stage] = [_diagnose, _from_afar, _leniently]
+    if isinstance(system.A, DenseMatrix):
+        undamped = partial(_from_afar, damping=0.0)
+        stages[2:2] = [partial(_precisely, _diagnose), partial(_precisely, undamped)]
     if start is None:
         fields = _follow(task, strict, task.cold, steps)
     else:
@@ -110,15 +119,20 @@ def _from_cold(task: _Task, old: Fields) -> Fields:
     return _retry(task, old, task.strict(_DAMPING), task.cold, False)
 
 
-def _from_afar(task: _Task, old: Fields) -> Fields:
+def _from_afar(task: _Task, old: Fields, damping: float = _CAUTIOUS_DAMPING) -> Fields:
     """A start that exceeds the solution is safe, and the point that stalled hints at its size."""
-    backend, xp, cold = task.system.backend, task.system.backend.xp, task.cold
+    backend, cold = task.system.backend, task.cold
 
     def beyond(usual: Array, reached: Array) -> Array:
         return 100 * usual * backend.at_least(backend.max(reached / usual, 1), 1.0)[:, None]
 
-    start = Point(beyond(cold.x, old["x"]), xp.zeros_like(cold.y), beyond(cold.s, old["s"]))
-    return _retry(task, old, task.strict(_CAUTIOUS_DAMPING), start, True)
+    start = Point(beyond(cold.x, old["x"]), cold.y, beyond(cold.s, old["s"]))
+    return _retry(task, old, task.strict(damping), start, True)
+
+
+def _precisely(stage: Stage, task: _Task, old: Fields) -> Fields:
+    system = replace(task.system, A=PreciseMatrix(**vars(task.system.A)))
+    return stage(replace(task, system=system), old)
 
 
 def _leniently(task: _Task, old: Fields) -> Fields:

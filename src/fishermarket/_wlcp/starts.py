@@ -52,7 +52,8 @@ def cold_start(system: GeneralSystem) -> Point:
     # If c lies among the rows of A, what is left of s is rounding error and has no useful size.
     least = 1e-4 * xp.abs(system.c) * units + w * units / x
     s = _made_positive(backend, (system.c + A.transposed_times(y)) * units, least) / units
-    return Point(x, y, xp.maximum(s, (2 * w + _mean(backend, w)) / x))
+    # The steps in x and s do not depend on y, and nearly dependent rows would make it huge.
+    return Point(x, xp.zeros_like(y), xp.maximum(s, (2 * w + _mean(backend, w)) / x))
 
 
 def _made_positive(backend: Backend, a: Array, least: Array | float) -> Array:

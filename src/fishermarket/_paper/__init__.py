@@ -1,0 +1,1 @@
+"""The experiments of Fu, Chi, Guo and Wen (2024), run again."""

@@ -1,0 +1,312 @@
+"""The CuPy backend, run through the test double."""
+
+import gc
+import importlib
+import inspect
+import math
+import sys
+
+import cupy_double
+import numpy as np
+import pytest
+import scipy.sparse
+from cupy_double import cupy
+from families import FAMILIES, draw, planted
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import fishermarket as fm
+from fishermarket import _backends, _self_check
+from fishermarket._backends import cupy_backend
+from fishermarket._cli import main
+
+GARBAGE = {
+    "a plausible root": lambda pivot, entry: math.sqrt(abs(pivot)),
+    "the pivot": lambda pivot, entry: pivot,
+    "the entry": lambda pivot, entry: entry,
+    "one": lambda pivot, entry: 1.0,
+    "zero": lambda pivot, entry: 0.0,
+    "NaN": lambda pivot, entry: math.nan,
+}
+
+
+def solve(problem, **options):
+    return fm.solve(problem, backend="cupy", fallback=False, **options)
+
+
+def planted_batch(count, buyers=6, goods=4):
+    *data, prices, _ = map(
+        np.array, zip(*(planted(buyers, goods, k) for k in range(count)), strict=True)
+    )
+    return data, prices
+
+
+def test_the_double_is_as_awkward_as_cupy(gpu):
+    a = cupy.asarray([[1.0, 2], [2, 1]])
+    for mixing in (np.asarray, lambda a: a + np.ones(2), lambda a: np.ones(2) * a):
+        with pytest.raises(TypeError):
+            mixing(a)
+    assert np.isfinite(cupy.linalg.cholesky(a).get()).all()
+    with cupy.cuda.Device(1), pytest.raises(ValueError, match="device"):
+        a + 1
+    gpu.capacity = 1000
+    with pytest.raises(MemoryError):
+        cupy.ones(1000)
+
+
+def test_the_self_check_passes(gpu):
+    verdicts = list(_self_check.check(_backends.load("cupy")))
+    assert [verdict for verdict in verdicts if verdict.fault] == []
+    assert all(verdict.ran_on.startswith("cupy") for verdict in verdicts)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_hard_markets(gpu, family):
+    market = fm.Market(*draw(family, 200, 8, 6))
+    eq = solve(market)
+    assert (eq.backend, type(eq.prices)) == ("cupy", np.ndarray)
+    assert fm.verify(market, eq.prices, eq.allocation).error.max() <= 1e-8
+
+
+@pytest.mark.parametrize("garbage", GARBAGE)
+def test_a_failed_factor_is_noticed_whatever_it_holds(gpu, garbage):
+    gpu.garbage = GARBAGE[garbage]
+    backend = _backends.load("cupy")
+
+    @given(st.integers(1, 6), st.integers(1, 12), st.integers(0, 1000))
+    def holds(count, order, seed):
+        rng = np.random.default_rng(seed)
+        roots = np.tril(rng.normal(size=(count, order, order)), -1) / 3 + np.eye(order)
+        roots *= 10 ** rng.uniform(-50, 50, (count, order, 1))
+        bad, pivots = rng.random(count) < 0.5, rng.uniform(0.5, 2, (count, order))
+        pivots[bad, rng.integers(order)] = -(10 ** rng.uniform(-6, 1))
+        matrices = roots * pivots[:, None, :] @ roots.mT
+        x = rng.uniform(1, 2, (count, order)) / np.einsum("kii->ki", roots)
+        with backend.context():
+            factored = backend.cholesky(cupy.asarray(matrices))
+            found = factored(cupy.asarray(np.vecdot(matrices, x[:, None, :]))).get()
+        assert np.isnan(found[bad]).all()
+        assert_allclose(found[~bad], x[~bad], rtol=1e-9)
+
+    holds()
+
+
+def test_the_callers_linalg_setting_does_not_end_a_chunk(gpu):
+    with sys.modules["cupyx"].errstate(linalg="raise"):
+        assert next(_self_check.check(_backends.load("cupy"))).fault is None
+
+
+def test_stacks_are_factored_together_and_one_matrix_as_two_dimensional(gpu):
+    _backends.load("cupy")
+    for count, shape in ((5, (5, 4, 4)), (1, (4, 4))):
+        gpu.log.clear()
+        solve(fm.random_markets(count, 6, 4))
+        assert gpu.events("factor")[0] == shape
+
+
+def test_each_chunk_goes_over_once_and_comes_back_once(gpu):
+    data, prices = planted_batch(90)
+    _backends.load("cupy")
+    gpu.reported = 500_000
+    gpu.log.clear()
+    eq = solve(fm.Market(*data))
+    assert_allclose(eq.prices, prices, rtol=1e-7)
+    assert len(gpu.events("upload")) == 3 * 3, "three chunks of three arrays"
+    assert sum(gpu.events("upload")) == sum(a.size for a in data)
+    fields = eq.prices, eq.allocation, eq.utilities, eq.unspent, eq.status, eq.error, eq.iterations
+    assert sum(gpu.events("download")) == sum(a.size for a in fields)
+
+
+@pytest.mark.parametrize("reported", [2**34, 100_000], ids=["one chunk", "many"])
+@pytest.mark.parametrize("backend", ["auto", "cupy"])
+def test_device_arrays_never_leave_their_own_gpu(gpu, backend, reported):
+    data, prices = planted_batch(20)
+    with cupy.cuda.Device(1):
+        _backends.load("cupy")
+        arrays = [cupy.asarray(a) for a in data]
+        alone = [a[0] for a in arrays]
+    gpu.reported = reported
+    gpu.log.clear()
+    market = fm.Market(*arrays)
+    eq = fm.solve(market, backend=backend, history=True)
+    error = fm.verify(market, eq.prices, eq.allocation).error
+    single = fm.solve(fm.Market(*alone), backend=backend)
+    assert gpu.events("download") == gpu.events("upload") == []
+    assert (eq.backend, gpu.current) == ("cupy", 0)
+    for a in (eq.prices, eq.success, eq.history.gap, error, single.allocation):
+        assert a.device.id == 1
+    assert_allclose(eq.prices.get(), prices, rtol=1e-7)
+    assert_allclose(single.prices.get(), prices[0], rtol=1e-7)
+
+
+def test_inputs_from_several_places_meet_on_the_valuations_gpu(gpu):
+    (valuations, budgets, supplies), prices = planted_batch(5)
+    with cupy.cuda.Device(1):
+        valuations = cupy.asarray(valuations[:, None])
+    eq = fm.solve(fm.Market(valuations, cupy.asarray(budgets), supplies))
+    assert eq.prices.device.id == 1
+    assert_allclose(np.einsum("kkj->kj", eq.prices.get()), prices, rtol=1e-7)
+
+
+def test_what_runs_on_the_host_says_so_and_hands_back_device_arrays(gpu):
+    *data, prices, _ = planted(6, 4)
+    market = fm.Market(*map(cupy.asarray, data))
+    for options, name in (({"backend": "numpy"}, "numpy"), ({"exact": True}, "cupy+numpy")):
+        eq = fm.solve(market, **options)
+        assert eq.backend == name
+        assert_allclose(eq.prices.get(), prices, rtol=1e-7)
+    assert solve(fm.Market(scipy.sparse.csr_array(data[0]))).backend == "numpy"
+    *data, prices, _ = planted(2000, 100)
+    eq = fm.solve(fm.Market(*map(cupy.asarray, data)))
+    assert eq.backend == "cupy+numpy"
+    assert_allclose(eq.prices.get(), prices, rtol=1e-7)
+
+
+def test_a_bad_cell_on_the_device_is_named(gpu):
+    with pytest.raises(ValueError, match=r"valuations\[1, 0\] is -3"):
+        fm.Market(cupy.asarray([[1, 2], [-3, 4]]))
+
+
+def test_chunks_follow_the_free_memory_and_the_pools_limit(gpu):
+    backend = _backends.load("cupy")
+    gpu.reported = 2**30
+    length = backend.chunk_length(110)
+    gpu.pool_limit = 2**28
+    assert backend.chunk_length(110) == pytest.approx(length / 4, abs=1)
+    gpu.capacity = gpu.pool_limit = 2**22
+    assert solve(fm.random_markets(300, 10, 10)).success.all()
+    assert gpu.events("pool freed") == [], "the estimate leaves room"
+
+
+def test_chunks_are_halved_when_memory_runs_out(gpu):
+    data, prices = planted_batch(64)
+    gc.collect()
+    before = gpu.used[0]
+    gpu.capacity = before + 100_000
+    assert_allclose(solve(fm.Market(*data)).prices, prices, rtol=1e-7)
+    freed = gpu.events("pool freed")
+    assert len(freed) >= 2
+    assert set(freed) == {before}, "nothing of a failed chunk is still held"
+
+
+def test_one_market_that_cannot_fit_is_a_memory_error(gpu):
+    _backends.load("cupy")
+    gpu.capacity = gpu.used[0] + 5000
+    with pytest.raises(MemoryError):
+        solve(fm.random_markets(4, 10, 10))
+
+
+@pytest.mark.parametrize(
+    ("message", "exhausted"),
+    [
+        ("CUSOLVER_STATUS_ALLOC_FAILED", True),
+        ("cudaErrorMemoryAllocation: out of memory", True),
+        ("cudaErrorIllegalAddress: an illegal memory access was encountered", False),
+    ],
+)
+def test_only_a_failed_allocation_is_tried_again(gpu, message, exhausted):
+    assert _backends.load("cupy").release_memory(RuntimeError(message)) is exhausted
+
+
+def test_auto_takes_the_gpu_only_for_a_job_that_repays_it(gpu):
+    def chosen(entries):
+        return _backends.select("auto", True, _backends.NUMPY, entries).name
+
+    assert (chosen(10**6), chosen(10**8)) == ("numpy", "cupy")
+    with _backends.one_of_many(10**6):
+        assert (chosen(10**3), chosen(10**6)) == ("numpy", "cupy")
+
+
+def test_dask_blocks_are_solved_on_the_workers_gpu(gpu):
+    da = pytest.importorskip("dask.array")
+    data, prices = planted_batch(6)
+    eq = solve(fm.Market(da.from_array(data[0], (2, 6, 4)), *data[1:])).compute(scheduler="sync")
+    assert eq.backend == "cupy"
+    assert_allclose(eq.prices, prices, rtol=1e-7)
+
+
+def _break(name, error):
+    def fail(*_, **__):
+        raise error
+
+    return lambda gpu, patch: patch.setattr(cupy.linalg, name, fail)
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        (
+            lambda gpu, _: vars(gpu).update(fault="cudaErrorInsufficientDriver", driver=0),
+            "no NVIDIA driver was found.*nvidia-smi",
+        ),
+        (
+            lambda gpu, _: vars(gpu).update(fault="cudaErrorInsufficientDriver", driver=12040),
+            "driver is for CUDA 12.*Update the driver",
+        ),
+        (
+            lambda gpu, _: vars(gpu).update(fault="cudaErrorNoDevice"),
+            "cudaErrorNoDevice.*CUDA_VISIBLE_DEVICES",
+        ),
+        (lambda _, patch: patch.setattr(cupy, "__version__", "13.6.0"), "13.6.0 is older than 14"),
+        (_break("cholesky", ImportError("libcusolver.so.12")), r"libcusolver.*\[cuda13\]"),
+        (lambda gpu, _: vars(gpu).update(capacity=0), "Out of memory.*Free some"),
+    ],
+)
+def test_each_fault_gets_its_cause_and_cure(gpu, monkeypatch, fault, words):
+    fault(gpu, monkeypatch)
+    market = fm.Market([[2, 1], [3, 1]], [5, 8])
+    with pytest.raises(fm.BackendUnavailableError, match=words):
+        solve(market)
+    with pytest.warns(fm.BackendFallbackWarning, match=words):
+        assert fm.solve(market, backend="cupy").backend == "numpy"
+
+
+def test_a_cupy_that_cannot_be_imported(gpu, monkeypatch, tmp_path):
+    (tmp_path / "cupy.py").write_text("raise ImportError('libcudart.so.13:\\n  no such file')")
+    monkeypatch.syspath_prepend(tmp_path)
+    with monkeypatch.context() as patch:
+        patch.delitem(sys.modules, "cupy")
+        with pytest.raises(fm.BackendUnavailableError, match=r"imported.*libcudart.so.13: no such"):
+            cupy_backend.load()
+
+
+def test_the_check_command_catches_a_gpu_that_computes_wrongly(gpu, monkeypatch, capsys):
+    assert main(["backends", "cupy"]) == 0
+    assert "14.0.0       cuda:0 (Test double)" in capsys.readouterr().out
+    monkeypatch.setattr(cupy_backend, "_FACTOR_TOLERANCE", 0.0)
+    monkeypatch.setattr(_self_check, "cases", lambda cases=_self_check.cases: [next(cases())])
+    assert main(["backends", "cupy", "--check"]) == 1
+    assert "one small market: AssertionError: 1 with the wrong status" in capsys.readouterr().out
+
+
+def _use_everything():
+    cupy_backend._tested.cache_clear()
+    backend = _backends.load("cupy")
+    assert not any(verdict.fault for verdict in _self_check.check(backend))
+    market = fm.Market(cupy.asarray(draw("90% zeros", 10, 6, 5)[0]), supplies=[1, 1, 0, 1, 1])
+    fm.solve(market, start=fm.solve(market, exact=True), history=True)
+    fm.solve(fm.Market(cupy.asarray([[2.0, 1], [3, 1]])).to_wlcp(), method=fm.FullNewton(theta=0.2))
+    cupy_double.machine.pool_limit = 2**30
+    backend.describe(), backend.synchronize(), backend.free_bytes(), backend.empty_pool()
+    cupy.cuda.runtime.driverGetVersion()
+
+
+def test_every_name_and_keyword_exists_in_the_real_package():
+    real = {"cupy": pytest.importorskip("cupy"), "cupyx": importlib.import_module("cupyx")}
+    importlib.import_module("cupyx.linalg")
+    with cupy_double.installed() as machine:
+        _use_everything()
+    assert {"cupyx.linalg.cho_solve", "cupy.ndarray.mT"} <= {name for name, *_ in machine.calls}
+    assert issubclass(real["cupy"].cuda.runtime.CUDARuntimeError, Exception)
+    for name, positional, keywords in machine.calls:
+        root, *parts = name.split(".")
+        target = real[root]
+        for part in parts:
+            target = getattr(target, part)
+        if isinstance(target, real["cupy"].ufunc):
+            assert target.nin <= positional <= target.nargs, name
+            assert set(keywords) <= {"out", "dtype", "casting"}, name
+        elif callable(target) and not isinstance(target, type) and not name.endswith("__"):
+            positional += "MemoryPool" in name
+            inspect.signature(target).bind(*range(positional), **dict.fromkeys(keywords))

@@ -1,0 +1,75 @@
+"""A GPU script on a machine without a GPU, and the `backends` command."""
+
+import subprocess
+import sys
+
+import pytest
+from numpy.testing import assert_allclose
+
+import fishermarket as fm
+from fishermarket import _backends, _self_check
+from fishermarket._cli import main
+
+
+@pytest.fixture(params=["no CuPy", "no driver"])
+def cause(request, monkeypatch):
+    if request.param == "no CuPy":
+        monkeypatch.setitem(sys.modules, "cupy", None)
+        return r"CuPy is not installed\. Run pip install"
+    if pytest.importorskip("cupy").cuda.runtime.driverGetVersion():
+        pytest.skip("this machine has an NVIDIA driver")
+    return r"no NVIDIA driver was found\. It needs an NVIDIA GPU"
+
+
+def test_cupy_falls_back_with_one_warning(cause):
+    market = fm.Market([[[2, 1], [3, 1]]] * 3, [5, 8])
+    with pytest.warns(fm.BackendFallbackWarning, match=cause) as caught:
+        eq = fm.solve(market, backend="cupy")
+    assert [warning.filename for warning in caught] == [__file__]
+    assert eq.backend == "numpy"
+    assert_allclose(eq.prices, [[26 / 3, 13 / 3]] * 3, rtol=1e-8)
+
+
+@pytest.mark.parametrize("problem", [fm.Market([[1]]), fm.WLCP([[1]], [1], [1])], ids=repr)
+def test_without_fallback_it_raises(cause, problem):
+    with pytest.raises(fm.BackendUnavailableError, match=cause):
+        fm.solve(problem, backend="cupy", fallback=False)
+
+
+@pytest.mark.filterwarnings("error")
+def test_auto_passes_over_it_in_silence(cause, capfd):
+    assert _backends.select("auto", False, _backends.NUMPY, 10**10).name == "numpy"
+    assert capfd.readouterr() == ("", "")
+
+
+def test_the_listing_gives_the_cause(cause, capsys):
+    assert main(["backends", "numpy"]) == 0
+    assert main(["backends", "cupy", "--check"]) == 1
+    assert "not usable. The cupy backend cannot run" in capsys.readouterr().out
+
+
+def test_the_listing_has_every_backend(capsys):
+    assert main(["backends"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert tuple(line.split()[0] for line in lines[1:]) == _backends.NAMES
+    assert main(["backends", "gpu"]) == 2
+
+
+@pytest.mark.parametrize("name", _backends.NAMES)
+def test_every_usable_backend_passes_the_self_check(name):
+    try:
+        backend = _backends.load(name)
+    except fm.BackendUnavailableError as error:
+        pytest.skip(str(error))
+    assert [verdict for verdict in _self_check.check(backend) if verdict.fault] == []
+
+
+def test_the_check_command_reports_throughput_and_loads_only_what_is_asked():
+    script = (
+        "import sys; from fishermarket._cli import main;"
+        "assert main(['backends', 'numpy', '--check']) == 0;"
+        "assert not {'cupy', 'torch', 'dask'} & set(sys.modules)"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert "PASS" in output
+    assert "markets per second" in output
