@@ -49,6 +49,8 @@ class Machine:
         self.log = []
         #: (dotted name, number of positional arguments, keywords)
         self.calls = set()
+        #: (class name, *arguments) of each kernel that was defined.
+        self.kernels = set()
 
     @property
     def current(self):
@@ -290,6 +292,40 @@ def _cho_solve(c_and_lower, b, overwrite_b=False, check_finite=True):
     return z
 
 
+def _formula(parameters, expression):
+    """A kernel's CUDA C expression, which must also be Python, as a function of its inputs."""
+    kinds, names = zip(*map(str.split, parameters.split(",")), strict=True)
+    assert not {"a", "b", "i", "n"} & set(names), "CuPy keeps these names for itself"
+    code = compile(expression.strip(), "<kernel>", "eval")
+
+    def evaluate(*arrays):
+        if tuple(a.dtype.name for a in arrays) != kinds:
+            raise TypeError("Type is mismatched")
+        return eval(code, {"fabs": np.fabs}, dict(zip(names, arrays, strict=True)))
+
+    return evaluate
+
+
+def _elementwise_kernel(inputs, output, operation, name):
+    machine.kernels.add(("ElementwiseKernel", inputs, output, operation, name))
+    target, expression = operation.split("=")
+    assert target.strip() == output.split()[1]
+    return _kernel("cupy.ElementwiseKernel.__call__", _formula(inputs, expression))
+
+
+def _reduction_kernel(inputs, output, term, join, end, identity, name):
+    machine.kernels.add(("ReductionKernel", inputs, output, term, join, end, identity, name))
+    kind, target = output.split()
+    assert end == f"{target} = a"
+    terms = _formula(inputs, term)
+    ufunc = {("a + b", "0"): np.add, ("a & b", "true"): np.logical_and}[join, identity]
+
+    def reduce(*arrays, axis, keepdims=False):
+        return ufunc.reduce(terms(*arrays), axis, kind, keepdims=keepdims)
+
+    return _kernel("cupy.ReductionKernel.__call__", reduce)
+
+
 @_noted("cupyx.errstate")
 @contextmanager
 def _errstate(*, linalg):
@@ -340,6 +376,7 @@ def _modules():
     contents = {
         "cupy": _mirror("cupy", np)
         | _host_calls("cupy", get_default_memory_pool=lambda: types.SimpleNamespace(**pool))
+        | {"ElementwiseKernel": _elementwise_kernel, "ReductionKernel": _reduction_kernel}
         | {"ndarray": ndarray, "__version__": "14.0.0"},
         "cupy.linalg": _mirror("cupy.linalg", np.linalg)
         | {"cholesky": _kernel("cupy.linalg.cholesky", _cholesky)},

@@ -105,9 +105,17 @@ class Backend:
         """max(a, bound), keeping NaN."""
         return self.xp.clip(a, bound, None)
 
-    def at_most(self, a: Array, bound: float) -> Array:
+    def at_most(self, a: Array, bound: float | Array) -> Array:
         """min(a, bound), keeping NaN."""
         return self.xp.clip(a, None, bound)
+
+    def plus_product(self, a: Array, b: Array, c: Array) -> Array:
+        """a + b∘c, which a GPU does in one kernel."""
+        return a + b * c
+
+    def minus_product(self, a: Array, b: Array, c: Array) -> Array:
+        """a − b∘c"""
+        return a - b * c
 
     def row_dot(self, a: Array, b: Array) -> Array:
         """(K, n, m) and (K, n, m) to (K, n): the dot product of each pair of rows."""

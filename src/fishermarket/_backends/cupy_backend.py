@@ -28,6 +28,17 @@ class CupyBackend(DeviceBackend):
         self.cupy = cupy
         self.errstate = importlib.import_module("cupyx").errstate
         self.cho_solve = importlib.import_module("cupyx.linalg").cho_solve
+        # Each of these does in one launch what would take several, and stores nothing between.
+        three = "float64 x, float64 y, float64 z"
+        self._plus = cupy.ElementwiseKernel(three, "float64 r", "r = x + y * z", "fm_plus")
+        self._minus = cupy.ElementwiseKernel(three, "float64 r", "r = x - y * z", "fm_minus")
+        self._dot = cupy.ReductionKernel(
+            "float64 x, float64 y", "float64 r", "x * y", "a + b", "r = a", "0", "fm_dot"
+        )
+        fits = f"(x > 0) & (fabs(y - z) < {_FACTOR_TOLERANCE} * z)"
+        self._all_fit = cupy.ReductionKernel(
+            three, "bool r", fits, "a & b", "r = a", "true", "fm_all_fit"
+        )
 
     def describe(self) -> tuple[str, str]:
         name = self.cupy.cuda.runtime.getDeviceProperties(self.device.id)["name"]
@@ -76,8 +87,17 @@ class CupyBackend(DeviceBackend):
     def at_least(self, a: Array, bound: float) -> Array:
         return self.cupy.maximum(a, bound)
 
-    def at_most(self, a: Array, bound: float) -> Array:
+    def at_most(self, a: Array, bound: float | Array) -> Array:
         return self.cupy.minimum(a, bound)
+
+    def plus_product(self, a: Array, b: Array, c: Array) -> Array:
+        return self._plus(a, b, c)
+
+    def minus_product(self, a: Array, b: Array, c: Array) -> Array:
+        return self._minus(a, b, c)
+
+    def row_dot(self, a: Array, b: Array) -> Array:
+        return self._dot(a, b, axis=2)
 
     def gram(self, a: Array, diagonal: Array, sign: int = 1) -> Array:
         # A stack is copied to be transposed; a 2-D array is not.
@@ -107,11 +127,8 @@ class CupyBackend(DeviceBackend):
         At a pivot that is not positive, the row's other squares already add up to its diagonal
         entry or more. So whatever is left there is not positive, or makes the sum too large.
         """
-        cupy = self.cupy
-        expected = matrices.diagonal(0, 1, 2)
-        found = cupy.copysign(self.row_dot(lower, lower), lower.diagonal(0, 1, 2))
-        close = cupy.abs(found - expected) < _FACTOR_TOLERANCE * expected
-        return close.all(axis=1, keepdims=True)
+        pivots, entries = lower.diagonal(0, 1, 2), matrices.diagonal(0, 1, 2)
+        return self._all_fit(pivots, self.row_dot(lower, lower), entries, axis=1, keepdims=True)
 
 
 def load(like: Array = None) -> CupyBackend:
@@ -161,7 +178,8 @@ def _tested(cupy: Any, device_id: int) -> CupyBackend:
         with backend.context():
             ones = backend.full((2, 2), 1.0)
             solve = backend.cholesky(backend.gram(ones[:, None, :], 2 * ones))
-            np.testing.assert_allclose(solve(ones).get(), 0.25)
+            x = solve(ones)
+            np.testing.assert_allclose(backend.plus_product(ones, x, x).get(), 17 / 16)
     except Exception as error:
         cure = f"If CUDA's libraries are missing, run {_INSTALL}"
         if isinstance(error, MemoryError):

@@ -26,7 +26,7 @@ class TorchBackend(DeviceBackend):
         self.torch = torch
         self.on_host = device.type == "cpu"
         #: The module that manages the device, such as torch.cuda.
-        self.runtime = getattr(torch, device.type, None)
+        self.runtime: Any = getattr(torch, device.type, None)
 
     def describe(self) -> tuple[str, str]:
         name = getattr(self.runtime, "get_device_name", None)
@@ -79,6 +79,18 @@ class TorchBackend(DeviceBackend):
 
     def put(self, a: Array, members: Array, values: Array) -> Array:
         return a.index_copy(0, members, values.to(a.dtype))
+
+    def at_least(self, a: Array, bound: float) -> Array:
+        return a.clamp(min=bound)
+
+    def at_most(self, a: Array, bound: float | Array) -> Array:
+        return a.clamp(max=bound)
+
+    def plus_product(self, a: Array, b: Array, c: Array) -> Array:
+        return a.addcmul(b, c)
+
+    def minus_product(self, a: Array, b: Array, c: Array) -> Array:
+        return a.addcmul(b, c, value=-1)
 
     def gram(self, a: Array, diagonal: Array, sign: int = 1) -> Array:
         result = a.new_empty((a.shape[0], a.shape[2], a.shape[2]))

@@ -42,7 +42,7 @@ class _Lazy(DaskMethodsMixin):
         for name, (shape, dtype) in recipe.members.items():
             values[name] = field(heard, name, shape, recipe.like, dtype)
         values.update(recipe.constants, message="not computed yet", backend=recipe.backend)
-        result = cls(**values)
+        result: Any = cls(**values)
         vars(result).update(_blocks=blocks, _recipe=recipe)
         return result
 

@@ -36,6 +36,7 @@ def solve_lazily(problem: Any, options: Options) -> Any:
             "result under dask.diagnostics.ProgressBar, or watch the cluster's dashboard"
         )
     kind: Any
+    build: Builder
     if isinstance(problem, fm.Market):
         kind, constants = LazyEquilibrium, {"buyers": problem.buyers, "goods": problem.goods}
         build = partial(_build_market, problem.utility, problem.rho)
@@ -43,7 +44,7 @@ def solve_lazily(problem: Any, options: Options) -> Any:
     else:
         kind, constants = LazySolution, {}
         vectors = problem.b, problem.w, problem.c, *_start_vectors(problem, options.start)
-        build, inputs = partial(_build_wlcp), [Input(vector, 1) for vector in vectors]
+        build, inputs = _build_wlcp, [Input(vector, 1) for vector in vectors]
         if is_sparse(problem.A):
             build = partial(_build_wlcp, problem.A)
         else:

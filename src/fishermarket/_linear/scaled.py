@@ -30,9 +30,9 @@ class MarketSystem(System):
     def measure(self, point: Point) -> Measure:
         """Errors relative to each buyer's budget and each good's price, so that none hides."""
         backend, xp = self.backend, self.backend.xp
-        complementarity = self.w - point.x * point.s
+        complementarity = backend.minus_product(self.w, point.x, point.s)
         primal = self.b - self.A.times(point.x)
-        stake = point.y * self.is_good + self.stake
+        stake = backend.plus_product(self.stake, point.y, self.is_good)
         by_row = self.A.totals(xp.abs(complementarity))
         total, gap = backend.sum(by_row[:, self.A.goods :], 1), backend.max(by_row / stake, 1)
         infeasibility = backend.max(xp.abs(primal * point.y / stake), 1)
@@ -82,7 +82,7 @@ class ScaledMarket:
         return MarketSystem(
             backend,
             A=table.matrix(table.join(-self.v, [ones, *cash])),
-            b=backend.concat([goods, self.endowment], 1),
+            b=backend.concat([table.where_paired(goods), self.endowment], 1),
             w=table.join(xp.zeros_like(self.v), [self.budgets] + [zeros] * len(cash)),
             is_good=backend.concat([goods, zeros], 1)[:1, :],
             stake=backend.concat([xp.astype(~self.wanted, xp.float64), self.budgets], 1),

@@ -63,20 +63,18 @@ class PredictorCorrector(Batched):
         sigma = xp.maximum(shortfall**3, (0.1 * self.tol) / measure.gap)
         # After a short predictor its second-order term is a poor guess, and causes stalls.
         trust = reach if self.cautious else backend.at_most(2 * reach, 1.0)
-        target = (
-            measure.complementarity
-            + per_member(sigma * measure.total, x) * self.offset
-            - per_member(trust, x) * (predictor.x * predictor.s)
-        )
+        left = per_member(sigma * measure.total, x)
+        target = backend.plus_product(measure.complementarity, left, self.offset)
+        target = backend.minus_product(target, per_member(trust, x), predictor.x * predictor.s)
         direction = self._corrector(newton, target, sigma)
 
         fraction = 0.9 if self.cautious else 0.9999 - 0.05 * shortfall
         alpha = self._step_length(direction, fraction)
         along = per_member(alpha, x)
         point = Point(
-            x + along * direction.x,
-            point.y + alpha[:, None] * direction.y,
-            point.s + along * direction.s,
+            backend.plus_product(x, along, direction.x),
+            backend.plus_product(point.y, alpha[:, None], direction.y),
+            backend.plus_product(point.s, along, direction.s),
         )
         measure = system.measure(point)
         waited = xp.where(measure.error < self.best, 0.0, self.waited + 1)
@@ -96,5 +94,5 @@ class PredictorCorrector(Batched):
         """(K,) steps of at most 1 that go at most `fraction` of the way to the boundary."""
         backend, point = self.system.backend, self.point
         rates = backend.xp.minimum(direction.x / point.x, direction.s / point.s)
-        steepest = backend.min(rates, member_axes(rates))
-        return -1 / backend.at_most(steepest / fraction, -1.0)
+        steepest, allowed = backend.min(rates, member_axes(rates)), -fraction
+        return allowed / backend.at_most(steepest, allowed)

@@ -40,7 +40,7 @@ class MarketMatrix(Batched):
 
     def transposed_times(self, y: Array) -> Array:
         prices = self.backend.concat([y[:, : self.goods], self.unpriced], 1)
-        return self.G * y[:, self.goods :, None] + prices[:, None, :]
+        return self.backend.plus_product(prices[:, None, :], self.G, y[:, self.goods :, None])
 
     def factor(self, d: Array) -> Solver:
         backend, m = self.backend, self.goods

@@ -63,17 +63,17 @@ class System(Batched):
 
         It also removes the residuals of the two linear equations, or those given after r.
         """
-        A, s = self.A, point.s
+        backend, A, s = self.backend, self.A, point.s
         d = point.x / s
         solve = A.factor(d)
 
         def direction(
             r: Array, primal: Array = measure.primal, dual: Array | None = measure.dual
         ) -> Point:
-            free = r / s if dual is None else r / s - d * dual
+            free = r / s if dual is None else backend.minus_product(r / s, d, dual)
             dy = solve(A.times(free) - primal)
             ds = A.transposed_times(dy)
-            return Point(free - d * ds, dy, ds if dual is None else ds + dual)
+            return Point(backend.minus_product(free, d, ds), dy, ds if dual is None else ds + dual)
 
         return direction
 
