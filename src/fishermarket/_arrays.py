@@ -80,7 +80,7 @@ def as_real_array(a: Any, name: str) -> Array:
             )
         return a
     if type(a) is not np.ndarray and isinstance(a, np.ma.MaskedArray):
-        return a.astype(float).filled(np.nan)
+        return np.ma.filled(a.astype(float), np.nan)
     try:
         array = np.asarray(a)
         if array.dtype.kind == "O":

@@ -56,9 +56,13 @@ def test_unfinished_members_go_to_the_array_path(monkeypatch):
     monkeypatch.setattr(compiled, "_STEPS", 6)
     market = fm.random_markets(200, 5, 5)
     eq, reference = fm.solve(market, backend="numba"), fm.solve(market, backend="numpy")
-    assert eq.success.all()
-    assert eq.iterations.max() > 6
-    assert_allclose(eq.prices, reference.prices, rtol=1e-7)
+    ones = np.ones((1, 5))
+    own = _backends.load("numba").solve_linear(market.valuations, ones, ones, 5e-9, 6)
+    left = own["error"] > 1e-8
+    assert 0 < left.sum() < 200
+    assert fm.verify(market, eq.prices, eq.allocation).error.max() <= 1e-8
+    assert_array_equal(eq.iterations[left], reference.iterations[left])
+    assert_allclose(eq.prices[left], reference.prices[left], rtol=1e-10)
 
 
 def test_exact_covers_members_from_both_paths():

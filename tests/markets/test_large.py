@@ -9,7 +9,7 @@ from families import FAMILIES, draw, planted
 from numpy.testing import assert_allclose
 
 import fishermarket as fm
-from fishermarket._linear import pairs, plan
+from fishermarket._linear import all_pairs, plan, smoothing, working_set
 
 SIZES = [(220, 180), (2000, 20), (20, 2000)]
 UTILITIES = ["linear", "quasilinear"]
@@ -21,10 +21,11 @@ def one(family, size, seed=0):
 
 @pytest.fixture
 def no_fallback(monkeypatch):
-    def refuse(*arguments):
-        pytest.fail("the working set gave way to all pairs")
+    def only_if_trivial(start, keeps_money, market, *rest):
+        assert market.budgets.shape[1] == 1, "the working set gave way to all pairs"
+        return all_pairs.solve_all_pairs(start, keeps_money, market, *rest)
 
-    monkeypatch.setattr(plan, "solve_all_pairs", refuse)
+    monkeypatch.setattr(plan, "solve_all_pairs", only_if_trivial)
 
 
 @pytest.mark.parametrize("size", SIZES, ids=str)
@@ -48,16 +49,16 @@ def test_hard_markets(family, size, form, utility):
 
 
 def test_pricing_out_recovers_from_poor_candidates(monkeypatch, no_fallback):
-    market = fm.Market(*one("uniform", (220, 180)))
-    expected = fm.solve(market)
-    monkeypatch.setattr(pairs, "room", lambda shape: 1)
-    monkeypatch.setattr("fishermarket._linear.working_set.room", lambda shape: 1)
-    eq = fm.solve(market, start=fm.solve(fm.Market(market.valuations, np.linspace(1, 1.001, 220))))
-    assert_allclose(eq.prices, expected.prices, rtol=1e-6)
-    other = dataclasses.replace(
-        expected, allocation=expected.allocation * (market.valuations > 0.99)
-    )
-    assert_allclose(fm.solve(market, start=other).prices, expected.prices, rtol=1e-6)
+    *data, prices, _ = planted(220, 180)
+
+    def forgetful(*arguments):
+        estimate = smoothing.sharpen(*arguments)
+        kept = np.flatnonzero(np.arange(estimate.pairs.size) % 5)
+        pairs, allocation = estimate.pairs.subset(kept), estimate.allocation[:, kept]
+        return estimate._replace(pairs=pairs, allocation=allocation)
+
+    monkeypatch.setattr(working_set, "sharpen", forgetful)
+    assert_allclose(fm.solve(fm.Market(*data)).prices, prices, rtol=1e-7)
 
 
 @pytest.mark.parametrize("utility", UTILITIES)
@@ -69,6 +70,7 @@ def test_edge_cases_within_a_large_market(form, utility, no_fallback):
     eq = fm.solve(fm.Market(form(valuations), budgets, supplies, utility))
     sold = eq.allocation.sum(axis=0)
     assert eq.success
+    assert eq.iterations < 20
     assert eq.prices[5] == sold[5] == sold[9] == eq.utilities[7] == 0
     assert eq.unspent[3] == budgets[3]
     assert eq.unspent[11] == budgets[11]
@@ -117,6 +119,7 @@ def test_any_sparse_format(kind):
     eq = fm.solve(fm.Market(kind(np.array([[2, 1, 0], [3, 1, 0], [0, 0, 0]])), [5, 8, 1]))
     assert_allclose(eq.prices, [26 / 3, 13 / 3, 0], rtol=1e-8)
     assert isinstance(eq.allocation, sp.csr_array)
+    assert eq.iterations < 10
 
 
 def test_repeated_sparse_entries_add_up_and_stay_in_the_input():
@@ -141,16 +144,19 @@ def test_warm_start(size, form, utility):
     rng = np.random.default_rng(0)
     valuations, budgets, _ = one("log-normal", size)
 
-    def solve(valuations, budgets, start=None):
+    def solve(valuations, budgets, start=None, exact=False):
         market = fm.Market(form(valuations), budgets, utility=utility)
-        return fm.solve(market, backend="numpy", start=start)
+        return fm.solve(market, backend="numpy", start=start, exact=exact)
 
     earlier = solve(valuations, budgets)
     assert solve(valuations, budgets, earlier).iterations < earlier.iterations
     for move in (0.01, 0.9):
         shaken = [a * (1 + move * rng.uniform(-1, 1, a.shape)) for a in (valuations, budgets)]
         for data in ((valuations, shaken[1]), (shaken[0], budgets)):
-            assert_allclose(solve(*data, earlier).prices, solve(*data).prices, rtol=1e-6)
+            assert solve(*data, earlier).error <= 1e-8
+            # Near a tie, only exact prices are pinned down more closely than √tol.
+            warm, cold = solve(*data, earlier, exact=True), solve(*data, exact=True)
+            assert_allclose(warm.prices, cold.prices, rtol=1e-12)
 
 
 @pytest.mark.parametrize("junk", [np.nan, np.inf, -1, 0, 1e300, 1e-300])

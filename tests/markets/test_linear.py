@@ -75,3 +75,12 @@ def test_history_follows_each_member(lib):
     assert (np.isfinite(gap).sum(axis=1) == eq.iterations + 1).all()
     assert (gap[np.arange(20), eq.iterations] < 1e-8).all()
     assert eq.history.t is None
+
+
+@pytest.mark.parametrize("utility", ["linear", "quasilinear"])
+@pytest.mark.filterwarnings("ignore::fishermarket.SolveWarning")
+def test_a_tol_out_of_reach_still_gives_the_default_accuracy(utility):
+    market = fm.Market(*draw("small integers", 300, 12, 9), utility=utility)
+    eq = fm.solve(market, backend="numpy", tol=1e-15)
+    assert not eq.success.all()
+    assert eq.error.max() <= 1e-8

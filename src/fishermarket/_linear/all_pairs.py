@@ -9,7 +9,7 @@ from fishermarket._linear.scaled import ScaledMarket, price_missing_goods
 from fishermarket._linear.tables import PairTable, table_of
 from fishermarket._markets.chunk import Answer, Chunk
 from fishermarket._memory import require_memory
-from fishermarket._methods.loop import iterate
+from fishermarket._methods.loop import capped, iterate
 from fishermarket._methods.predictor_corrector import PredictorCorrector
 from fishermarket._newton.system import Point
 from fishermarket._options import Options
@@ -42,8 +42,7 @@ def solve_all_pairs(
     else:
         point = starts.cold_start(scaled) if start == "cold" else starts.even_start(scaled)
     if start in STEPS and options.method is None:
-        most = STEPS[start]
-        limit = min(limit, most) if isinstance(limit, int) else backend.at_most(limit, most)
+        limit = capped(backend, limit, STEPS[start])
     answer = follow_path(scaled, point, limit, options, cautious=start == "even")
     if isinstance(table, PairTable):
         answer = answer._replace(allocation=table.as_sparse(answer.allocation))

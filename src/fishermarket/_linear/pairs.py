@@ -56,15 +56,25 @@ def thresholds(budgets: Array, demand: Array) -> tuple[Array, Array]:
     return min(SHARE, 0.5 / m) * budgets, min(SHARE, 0.5 / n) * demand
 
 
-def room(shape: tuple[int, int]) -> int:
-    """How many pairs are so little more than a forest that they factor almost as quickly."""
-    n, m = shape
-    return int(n + m + 0.35 * min(n, m) + 0.1 * n)
+def room(buyer: Array, goods: int) -> int:
+    """How many pairs are so little more than a forest that they factor almost as quickly.
+
+    `buyer` is sorted, and names everyone who buys something.
+    """
+    n, m = np.count_nonzero(buyer[1:] != buyer[:-1]) + 1, goods
+    # Pairs beyond a forest fill the factor in, which costs little while one side is short.
+    spare = 0.1 * n if min(n, m) <= 500 else min(0.1 * n, 1000)
+    return int(n + m + 0.35 * min(n, m) + spare)
 
 
-def best_few(scores: Array, count: int, bar: float) -> Array:
-    """The places of the `count` highest scores, and of all others that reach `bar`."""
-    if len(scores) > count:
-        bar = min(bar, np.partition(scores, -count)[-count])
-        return np.flatnonzero(scores >= bar)
-    return np.flatnonzero(scores >= 0)
+def best_few(table: PairTable, scores: Array, bar: float) -> tuple[Array, int]:
+    """The places of the scores that reach `bar`, and of the next best while there is room.
+
+    Also how many places there are beyond that room.
+    """
+    places = np.flatnonzero(scores >= bar)
+    count = room(table.buyer[places], table.shape[1])
+    if len(places) >= count:
+        return places, len(places) - count
+    bar = np.partition(scores, -count)[-count] if len(scores) > count else 0
+    return np.flatnonzero(scores >= bar), 0

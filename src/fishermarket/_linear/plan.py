@@ -1,11 +1,12 @@
 """Which solvers a linear market gets, and in what order."""
 
+from dataclasses import replace
 from functools import partial
 
 from fishermarket._arrays import Array, is_sparse
 from fishermarket._linear.all_pairs import Start, solve_all_pairs
 from fishermarket._linear.working_set import solve_on_working_set
-from fishermarket._markets.chunk import Attempt, Chunk
+from fishermarket._markets.chunk import Answer, Attempt, Chunk
 from fishermarket._options import Options
 
 #: Past this many valuations a block of markets no longer fits in cache.
@@ -39,4 +40,14 @@ def attempts(market: Chunk, options: Options, keeps_money: bool) -> list[Attempt
         first = [partial(solve_on_working_set, keeps_money)]
     elif market.guess is not None:
         first = [all_pairs("warm")]
-    return [*first, all_pairs("cold"), all_pairs("even")]
+    last: list[Attempt] = []
+    if options.tol < Options.tol:
+        last = [partial(_at_default_tol, all_pairs("cold"))]
+    return [*first, all_pairs("cold"), all_pairs("even"), *last]
+
+
+def _at_default_tol(
+    attempt: Attempt, market: Chunk, limit: int | Array, options: Options
+) -> Answer | None:
+    """A tol out of reach can spoil the last steps; it must not give a worse answer than none."""
+    return attempt(market, limit, replace(options, tol=Options.tol))

@@ -47,8 +47,7 @@ def solve_restricted(
         small,
         merged(values[0, opened], np.ones(len(goods))),
         merged(budgets[free], pooled[goods]),
-        # A good that has no pair has nobody to take it.
-        np.where(np.bincount(table.good, minlength=m) > 0, market.supplies, 0.0)[None],
+        table.where_paired(market.supplies[None]),
         market.keeps_money,
     )
     held = np.bincount(tied_good, estimate.allocation[0, tied], m).astype(float)

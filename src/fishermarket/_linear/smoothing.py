@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from fishermarket._arrays import Array
-from fishermarket._linear.pairs import GROWTH, Estimate, best_few, room, thresholds
+from fishermarket._linear.pairs import GROWTH, Estimate, best_few, thresholds
 from fishermarket._options import Monitor
 
-_SHARPEST = 65_536
+#: Past the first sharpness, go on only while pairs keep falling away: the rest are ties.
+_SHARP, _SHARPEST = 4**8, 4**12
 _NEWTON_STEPS, _CG_STEPS = 16, 30
 #: The most that one step may move z, and the step that is small enough to be the last.
 _TRUST, _SETTLED = 4.0, 1.0
@@ -24,15 +25,18 @@ def sharpen(
     estimate: Estimate, budgets: Array, supplies: Array, keeps_money: bool, monitor: Monitor
 ) -> Estimate:
     """Raise the sharpness until the pairs are little more than a forest."""
+    excess = estimate.pairs.size
     while True:
-        estimate = _next_level(estimate, budgets, supplies, keeps_money, monitor)
-        if estimate.r >= _SHARPEST or estimate.pairs.size <= room(estimate.pairs.table.shape):
+        estimate, left = _next_level(estimate, budgets, supplies, keeps_money, monitor)
+        if not left or estimate.r >= (_SHARPEST if left < 0.7 * excess else _SHARP):
             return estimate
+        excess = left
 
 
 def _next_level(
     estimate: Estimate, budgets: Array, supplies: Array, keeps_money: bool, monitor: Monitor
-) -> Estimate:
+) -> tuple[Estimate, int]:
+    """The next estimate, and how many more pairs it has than there is room for."""
     (table, values), r = estimate.pairs, estimate.r * GROWTH
     # Prices lie about a constant times 1/r from their limit, which predicts their next move.
     prices = estimate.prices * np.exp(estimate.trend / GROWTH)
@@ -74,13 +78,12 @@ def _next_level(
 
     bids = K[0] * rows[table.buyer] * columns[table.good]
     by_buyer, by_good = thresholds(budgets, demand)
-    kept = best_few(
-        bids / np.minimum(by_buyer[table.buyer], by_good[table.good]), room(table.shape), 1
-    )
+    scores = bids / np.minimum(by_buyer[table.buyer], by_good[table.good])
+    kept, excess = best_few(table, scores, 1)
     pairs, moved = estimate.pairs.subset(kept), prices * np.exp(z / -r)
     allocation = bids[kept] * (supplies / demand)[pairs.table.good]
     trend = np.where(listed, np.log(moved / estimate.prices), 0.0)
-    return Estimate(pairs, moved, r, trend, allocation[None])
+    return Estimate(pairs, moved, r, trend, allocation[None]), excess
 
 
 def _conjugate_gradients(

@@ -29,6 +29,9 @@ class Table(Protocol):
 
     def good_max(self, a: Array) -> Array: ...
 
+    def where_paired(self, a: Array) -> Array:
+        """(K, m) `a`, with 0 for each good that is in no pair."""
+
     def join(self, pairs: Array, own: Sequence[Array]) -> Array:
         """The variables of the system: one per pair, then each array of one per buyer."""
 
@@ -63,6 +66,9 @@ class DenseTable:
 
     def good_max(self, a: Array) -> Array:
         return self.backend.max(a, 1)
+
+    def where_paired(self, a: Array) -> Array:
+        return a
 
     def join(self, pairs: Array, own: Sequence[Array]) -> Array:
         return self.backend.concat([pairs, *map(self.of_buyer, own)], 2)
@@ -103,6 +109,9 @@ class PairTable:
 
     def good_max(self, a: Array) -> Array:
         return _maxima(self.good, a, self.shape[1])
+
+    def where_paired(self, a: Array) -> Array:
+        return np.where(np.bincount(self.good, minlength=self.shape[1]) > 0, a, 0.0)
 
     def join(self, pairs: Array, own: Sequence[Array]) -> Array:
         return np.concatenate([pairs, *own], axis=1)

@@ -9,7 +9,7 @@ the whole market.
 import numpy as np
 
 from fishermarket._arrays import Array, to_numpy
-from fishermarket._linear.pairs import GROWTH, Estimate, Pairs, best_few, room
+from fishermarket._linear.pairs import GROWTH, Estimate, Pairs, best_few
 from fishermarket._linear.passes import WholeMarket
 from fishermarket._linear.restricted import Doubt, after, solve_restricted
 from fishermarket._linear.scaled import price_missing_goods
@@ -88,8 +88,9 @@ def _from_earlier(market: WholeMarket, guess: Guess) -> tuple[Estimate, Doubt] |
     if not moved < _STALE:
         return None
     offers, best = market.offers(prices)
-    gained = table.buyer_sum(allocation * bought[0].values)[0]
-    outbid = _distance(gained, spent * to_numpy(best)[0])
+    kept = market.budgets - budgets
+    gained = table.buyer_sum(allocation * bought[0].values)[0] + kept
+    outbid = _distance(gained, (spent + kept) * to_numpy(best)[0])
     margin = max(moved, outbid)
     pairs = market.within(offers, best, 2 * margin + 1e-3) if margin < _STALE else None
     if pairs is None or not pairs.size:
@@ -103,9 +104,9 @@ def _from_earlier(market: WholeMarket, guess: Guess) -> tuple[Estimate, Doubt] |
         return _sharpened(market, estimate._replace(r=min(4 / margin, 1024)))
     table, values = estimate.pairs
     closeness = values / table.of_good(prices[None]) / table.of_buyer(to_numpy(best))
-    kept = best_few(closeness[0], room(market.shape), 1 - 1e-4)
-    estimate = estimate._replace(pairs=estimate.pairs.subset(kept))
-    return estimate._replace(allocation=estimate.allocation[:, kept]), Doubt(0.03 * margin, 0.1)
+    close, _ = best_few(table, closeness[0], 1 - 1e-4)
+    estimate = estimate._replace(pairs=estimate.pairs.subset(close))
+    return estimate._replace(allocation=estimate.allocation[:, close]), Doubt(0.03 * margin, 0.1)
 
 
 def _distance(actual: Array, wanted: Array) -> float:

@@ -30,6 +30,8 @@ def solve_chunk(
         valid = _valid(backend, arrays[0]) & _valid(backend, arrays[1]) & _valid(backend, arrays[2])
         if bool(xp.all(valid)):
             valid = None
+        elif not bool(xp.any(valid)):
+            return _all_invalid(utility, options, backend, valid, *arrays[0].shape[1:])
         else:
             arrays = tuple(xp.where(per_member(valid, a), a, 1.0) for a in arrays)
     chunk = Chunk(backend, *arrays[:3])
@@ -44,6 +46,19 @@ def solve_chunk(
 def _valid(backend: Backend, a: Array) -> Array:
     axes = member_axes(a)
     return (backend.min(a, axes) >= 0) & (backend.max(a, axes) < math.inf)
+
+
+def _all_invalid(
+    utility: Utility, options: Options, backend: Backend, valid: Array, n: int, m: int
+) -> Fields:
+    """Blank results, laid out after those of a 1×1 market, since a large stand-in is costly."""
+    xp, count = backend.xp, valid.shape[0]
+    ones = backend.full((count, 1), 1.0)
+    fields = _try_in_turn(utility, Chunk(backend, ones[:, :, None], ones, ones), options)
+    shapes = dict.fromkeys(("utilities", "unspent", *utility.extra_names), (count, n))
+    for name, shape in {**shapes, "prices": (count, m), "allocation": (count, n, m)}.items():
+        fields[name] = xp.broadcast_to(fields[name], shape)
+    return _blank_invalid(xp, fields, valid)
 
 
 def _blank_invalid(xp: Any, fields: Fields, valid: Array) -> Fields:

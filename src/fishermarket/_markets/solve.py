@@ -15,7 +15,7 @@ from fishermarket._markets.attempts import solve_chunk
 from fishermarket._markets.market import Market
 from fishermarket._options import Options
 from fishermarket._results import Equilibrium, finish
-from fishermarket._status import ADVICE
+from fishermarket._status import ADVICE, Status
 from fishermarket._utilities.linear import Linear
 
 #: Arrays of a market's size alive at the peak of the working-set path: dense, and sparse.
@@ -73,6 +73,9 @@ def solve_market(market: Market, options: Options) -> Equilibrium:
     fields = _batch.run(job, backend, home, options)
     name = backend.name + "+numpy" * ((options.exact or large) and not backend.on_host)
     advice = ADVICE if options.method is None else options.method._advice
+    if options.exact:
+        cure = advice[Status.NUMERICAL_FAILURE] + ", or exact=False"
+        advice = {**advice, Status.NUMERICAL_FAILURE: cure}
     return Equilibrium(
         **finish(fields, shape, advice), backend=name, buyers=market.buyers, goods=market.goods
     )

@@ -79,6 +79,11 @@ def iterate(backend: Backend, state: Iteration, limit: int | Array, options: Opt
     return Outcome(previous._make(point), status, iterations, history)
 
 
+def capped(backend: Backend, limit: int | Array, most: int) -> int | Array:
+    """A `limit` for `iterate` that allows no member more than `most` steps."""
+    return min(limit, most) if isinstance(limit, int) else backend.at_most(limit, most)
+
+
 def _retire(
     backend: Backend, steps: int, members: Array, status: Array, point: Any, previous: Any
 ) -> tuple[Array, ...]:

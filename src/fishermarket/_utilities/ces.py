@@ -20,7 +20,7 @@ from fishermarket._arrays import Array
 from fishermarket._backends.base import Backend, Batched, Solver
 from fishermarket._markets.chunk import Answer, Attempt, Chunk
 from fishermarket._methods.damped_newton import DampedNewton, Point
-from fishermarket._methods.loop import iterate
+from fishermarket._methods.loop import capped, iterate
 from fishermarket._options import Options
 from fishermarket._utilities._base import Complements, Utility, served
 from fishermarket._utilities.cobb_douglas import CobbDouglas, normalised
@@ -189,7 +189,7 @@ def _solve(rho: float, warm: bool, market: Chunk, limit: int | Array, options: O
     if warm and market.guess is not None:
         guess = xp.log(market.guess.prices) + log_supplies - log_money
         y, t = xp.where(clearing.wanted & xp.isfinite(guess), guess, y), t + 1
-        limit = min(limit, 20) if isinstance(limit, int) else backend.at_most(limit, 20)
+        limit = capped(backend, limit, 20)
     # A price is off by up to F/σ.
     tol = max(min(sigma, 1.0) * options.tol / 2, 1e-15)
     state = DampedNewton.begin(clearing, Point(y, t), 0.7 / (abs(clearing.log_sigma) + 0.1), tol)

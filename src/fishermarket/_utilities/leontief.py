@@ -17,7 +17,7 @@ from typing import Any
 from fishermarket._arrays import Array
 from fishermarket._backends.base import Backend, Batched, Solver
 from fishermarket._markets.chunk import Answer, Attempt, Chunk
-from fishermarket._methods.loop import iterate
+from fishermarket._methods.loop import capped, iterate
 from fishermarket._methods.predictor_corrector import PredictorCorrector
 from fishermarket._newton.system import Measure, Point, System
 from fishermarket._options import Options
@@ -126,8 +126,7 @@ def _solve(
     guess = market.guess.prices * supplies / money if warm and market.guess else None
     start = _start(backend, V, budgets, active, guess)
     if not cautious:
-        most = 30 if warm else 80
-        limit = min(limit, most) if isinstance(limit, int) else backend.at_most(limit, most)
+        limit = capped(backend, limit, 30 if warm else 80)
     state = PredictorCorrector.begin(system, start, max(options.tol / 2, 2e-15), cautious)
     point, status, *outcome = iterate(backend, state, limit, options)
 
