@@ -32,7 +32,7 @@ def versus(benchmark, report):
         ratio = min(timing.seconds for timing in timings) / ours
         benchmark.extra_info["times faster"] = ratio
         details = "; ".join([f"ours {ours:.3g} s", *map(str, timings)])
-        report(work, f"{ratio:,.1f}×", f"{target}×", details)
+        report(work, f"{ratio:,.1f}×", f"{target}×" if target else "none", details)
 
     return add
 

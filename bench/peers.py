@@ -7,13 +7,18 @@ timed; `run()` is timed, and returns (prices, allocation).
 import time
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
+from threadpoolctl import threadpool_limits
 
 import fishermarket as fm
+from fishermarket._threads import cores
 
 TOLERANCES = (1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-14)
+#: Seconds. First-order peers stop after so long on one market, and no slower trial is repeated.
+PATIENCE = 20
 
 
 @dataclass
@@ -49,23 +54,48 @@ def errors(market, prices, allocation):
 
 def measure(name, run, market, tol=None, seconds=1.0):
     elapsed, answer = best_time(run, seconds)
-    error = errors(market, *answer)
+    return _timing(name, elapsed, errors(market, *answer), tol)
+
+
+def _timing(name, elapsed, error, tol):
     return Timing(name, elapsed, float(np.median(error)), float(np.mean(error <= 1e-8)), tol)
 
 
-def tuned(peer, market, tolerances=TOLERANCES):
-    """Time `peer` at the loosest tolerance that gives a median error of 1e-8, or at its best."""
+def tuned(peer, market, tolerances=TOLERANCES, pool=None, sample_size=200):
+    """Time `peer` at the loosest tolerance that gives a median error of 1e-8, or at its best.
+
+    With a process `pool`, a batch is shared out, for the peers that use only one core.
+    """
     sample = market
     if market.batch_shape:
-        sample = fm.Market(*(a[:200] for a in _stacked(market)))
+        sample = fm.Market(*(a[:sample_size] for a in _stacked(market)))
     trials = []
     for tol in tolerances:
         trials.append(measure(peer.__name__, peer(sample, tol), sample, tol, seconds=0))
         stuck = len(trials) > 2 and trials[-1].error == trials[-3].error
-        if trials[-1].error <= 1e-8 or stuck:
+        if trials[-1].error <= 1e-8 or stuck or trials[-1].seconds > PATIENCE:
             break
-    tol = min(trials, key=lambda trial: trial.error).tol
-    return measure(peer.__name__, peer(market, tol), market, tol)
+    # A tighter tolerance has to earn its extra time with a clearly smaller error.
+    least = min(trial.error for trial in trials)
+    best = next(t for t in trials if t.error <= (1e-8 if least <= 1e-8 else 2 * least))
+    if pool is not None and market.batch_shape:
+        return _shared_out(peer, market, best.tol, pool)
+    if sample is market and best.seconds > 1:
+        return best
+    return measure(peer.__name__, peer(market, best.tol), market, best.tol)
+
+
+def _shared_out(peer, market, tol, pool):
+    parts = zip(*(np.array_split(a, cores()) for a in _stacked(market)), strict=True)
+    seconds, error = zip(*pool.map(partial(_run_part, peer, tol), parts), strict=True)
+    return _timing(peer.__name__, max(seconds), np.concatenate(error), tol)
+
+
+def _run_part(peer, tol, arrays):
+    market = fm.Market(*arrays)
+    with threadpool_limits(1):
+        elapsed, answer = best_time(peer(market, tol))
+    return elapsed, errors(market, *answer)
 
 
 def _stacked(market):
@@ -161,7 +191,7 @@ def SCS(market, tol):
     def solve(cone):
         data = {"A": cone.A, "b": cone.b, "c": cone.c}
         kinds = {"l": cone.linear, "ep": cone.shape[0]}
-        seconds = 0.1 if market.batch_shape else 20
+        seconds = 0.1 if market.batch_shape else PATIENCE
         settings = {"eps_abs": tol, "eps_rel": tol, "time_limit_secs": seconds}
         result = scs.solve(data, kinds, verbose=False, **settings)
         return cone.answer(result["x"], result["y"])
@@ -225,13 +255,14 @@ def CVXPY(market, tol):
     return _one_at_a_time(market, list(zip(*_stacked(market), strict=True)), solve)
 
 
-def proportional_response(market, tol, seconds=20):
+def proportional_response(market, tol):
     """Bids in proportion to the utility gained, until the median error is `tol` or time is up.
 
     Its iterates clear the market and spend the budgets, so only optimality needs checking. The
     bids are updated in place, and dying ones are kept from becoming slow subnormal numbers.
     """
     valuations, budgets, supplies = _stacked(market)
+    seconds = 0.05 * len(budgets) if market.batch_shape else PATIENCE
 
     def run():
         end = time.perf_counter() + seconds

@@ -1,0 +1,46 @@
+"""Memory, growth with size, and the wait after Ctrl-C. Each job has a process of its own."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+def footprint(*arguments):
+    script = Path(__file__).with_name("footprint.py")
+    figures = json.loads(subprocess.check_output([sys.executable, script, *map(str, arguments)]))
+    assert figures.get("error", 0) <= 1e-8
+    return figures
+
+
+@pytest.mark.parametrize(
+    ("kind", "size", "backend", "work"),
+    [
+        ("batch", 40_000, "numpy", "40,000 to 400,000 markets of 10×10, numpy"),
+        ("batch", 100_000, "numba", "100,000 to 1,000,000 markets of 10×10, numba"),
+        ("buyers", 100_000, "numpy", "100,000×50 to 1,000,000×50"),
+    ],
+)
+def test_ten_times_the_size(report, kind, size, backend, work):
+    small, large = footprint(kind, size, backend), footprint(kind, 10 * size, backend)
+    time, memory = (large[name] / small[name] for name in ("seconds", "added"))
+    details = "; ".join(f"{f['seconds']:.3g} s, {f['added'] / 1e6:,.0f} MB" for f in (small, large))
+    report(work, f"{time:.1f}× the time, {memory:.1f}× the memory", "at most 12×", details)
+    if kind == "batch":
+        extra = [f"{(f['added'] - f['output']) / 1e6:.0f} MB" for f in (small, large)]
+        report(f"Memory beyond input and output, {work}", ", ".join(extra), "at most 300 MB")
+
+
+def test_sparse(report):
+    figures = footprint("sparse", 100_000, "numpy")
+    work, peak = "Sparse 100,000×4,000 with 8 million valuations", figures["peak"] / 1e9
+    report(work, f"{peak:.2f} GB in all", "at most 2 GB", f"{figures['seconds']:.2g} s")
+
+
+def test_ctrl_c(report):
+    jobs = [("batch", 10**6, "numpy"), ("batch", 10**6, "numba"), ("ties", 3000, "numpy")]
+    jobs += [("buyers", 10**6, "numpy"), ("sparse", 100_000, "numpy")]
+    waits = [footprint(*job, 0.5)["wait"] for job in jobs]
+    report("Wait after Ctrl-C, the longest of five large jobs", f"{max(waits):.2f} s", "about 1 s")

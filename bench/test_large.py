@@ -1,0 +1,58 @@
+"""One large linear market: against other solvers, against one pass over it, and warm."""
+
+import data_sets
+import numpy as np
+import peers
+import pytest
+
+import fishermarket as fm
+
+
+def uniform(buyers, goods):
+    return fm.Market(np.random.default_rng(0).random((buyers, goods)))
+
+
+def solved(benchmark, market, **options):
+    eq = benchmark(fm.solve, market, backend="numpy", **options)
+    assert fm.verify(market, eq.prices, eq.allocation).error <= 1e-8
+    return eq
+
+
+def test_household(benchmark, versus, public_data):
+    market = data_sets.household(public_data)
+    solved(benchmark, market)
+    timings = [peers.tuned(peer, market) for peer in (peers.ECOS, peers.Clarabel)]
+    versus("household, 2,876×50", timings, 150)
+
+
+@pytest.mark.parametrize(("error", "target"), [(1e-4, 50), (1e-3, None)])
+def test_proportional_response(benchmark, versus, error, target):
+    market = uniform(400, 400)
+    solved(benchmark, market)
+    run = peers.proportional_response(market, error)
+    timing = peers.measure("proportional response", run, market)
+    versus(f"400×400, against proportional response aiming at {error:.0e}", [timing], target)
+
+
+@pytest.mark.parametrize(
+    ("buyers", "goods", "target"), [(100_000, 50, 40), (10_000, 1_000, 60), (1_000, 1_000, 200)]
+)
+def test_passes(benchmark, report, buyers, goods, target):
+    market = uniform(buyers, goods)
+    prices = solved(benchmark, market).prices
+    one_pass, _ = peers.best_time(lambda: (market.valuations / prices).max(axis=1))
+    ours = benchmark.stats["min"]
+    details = f"ours {ours:.3g} s; a pass {one_pass:.3g} s"
+    report(f"{buyers:,}×{goods:,}", f"{ours / one_pass:.0f} passes", f"at most {target}", details)
+
+
+@pytest.mark.parametrize("spread", [0, 0.5], ids=["equal", "unequal"])
+def test_warm_start(benchmark, report, spread):
+    rng, valuations = np.random.default_rng(1), uniform(1000, 1000).valuations
+    budgets = 1 + spread * rng.uniform(-1, 1, 1000)
+    earlier = fm.solve(fm.Market(valuations, budgets))
+    market = fm.Market(valuations, budgets * (1 + 0.01 * rng.uniform(-1, 1, 1000)))
+    solved(benchmark, market, start=earlier)
+    warm, (cold, _) = benchmark.stats["min"], peers.best_time(lambda: fm.solve(market))
+    work = f"Warm start, 1,000×1,000, {'unequal' if spread else 'equal'} budgets moved by 1%"
+    report(work, f"{cold / warm:.1f}×", "2×", f"warm {warm:.3g} s; cold {cold:.3g} s")
