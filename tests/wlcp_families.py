@@ -1,6 +1,7 @@
 """Seeded families of general problems whose status is known, and checks that use no solver code."""
 
 import numpy as np
+from scipy.optimize import linprog
 
 import fishermarket as fm
 
@@ -146,3 +147,29 @@ def proves(status, certificate, A, b, w, c, slack=1e-10):
     allowed = slack * (abs(c) @ d)
     along = (d >= 0).all() and (abs(A @ d) <= slack * (abs(A) @ d)).all() and c @ d <= allowed
     return along and (c @ d < -allowed or (d[w > 0] > 0).any())
+
+
+def problem_on(lib, *data):
+    """The problem with this A, b, w and perhaps c, in the arrays of the `lib` fixture."""
+    return fm.WLCP(*map(lib.array, data))
+
+
+def holds(sol, data, k=...):
+    """Whether the result, or its member `k`, has the small error or the proof that it claims."""
+    status, data = np.asarray(sol.status)[k], [np.asarray(a)[k] for a in data]
+    if status == fm.Status.SOLVED:
+        return error(*data, sol.x[k], sol.y[k], sol.s[k]) <= 1e-8
+    return proves(status, sol.certificate[k], *data)
+
+
+def status_by_linprog(A, b, w, c):
+    """A solution exists if a feasible x, and a feasible s, are positive wherever w is."""
+    (m, n), weighted = A.shape, (w > 0) * 1.0
+    primal = {"A_ub": np.c_[-np.eye(n), weighted], "b_ub": np.zeros(n)}
+    primal |= {"A_eq": np.c_[A, np.zeros(m)], "b_eq": b, "bounds": [(0, None)] * n + [(0, 1)]}
+    dual = {"A_ub": np.c_[-A.T, weighted], "b_ub": c, "bounds": [(None, None)] * m + [(0, 1)]}
+    for size, program, verdict in ((n, primal, "INFEASIBLE"), (m, dual, "UNBOUNDED")):
+        margin = linprog(np.r_[np.zeros(size), -1], **program)
+        if not margin.success or -margin.fun < 1e-7:
+            return fm.Status[verdict]
+    return fm.Status.SOLVED

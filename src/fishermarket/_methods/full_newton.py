@@ -101,9 +101,9 @@ class FullNewton:
         >>> import fishermarket as fm
         >>> problem, start = fm.WLCP([[1, 1]], [6], [1, 2]), ([3, 3], [1], [1, 1])
         >>> fm.FullNewton.iteration_bound(problem, start, tol=1e-4)
-        526
+        525
         >>> fm.solve(problem, method=fm.FullNewton("theory"), start=start, tol=1e-4).iterations
-        61
+        41
         """
         from fishermarket._wlcp.solve import iteration_bound
 
@@ -173,9 +173,10 @@ class FullStep(Batched):
         backend, (x, _, s) = self.system.backend, self.point
         xp, error = backend.xp, self.measure.error
         inside = (backend.min(xp.minimum(x, s), member_axes(x)) > 0) & (error < math.inf)
-        status = xp.where(
-            self.t > _SMALLEST_T, backend.full((), RUNNING), int(Status.ITERATION_LIMIT)
-        )
+        status = backend.full((), RUNNING)
+        if self.spread is not None:
+            # The theorem's bound can be a hundred times the steps that t needs to vanish.
+            status = xp.where(self.t > _SMALLEST_T, status, int(Status.ITERATION_LIMIT))
         status = xp.where(error <= self.tol, int(Status.SOLVED), status)
         return xp.where(inside, status, int(Status.NUMERICAL_FAILURE))
 

@@ -11,9 +11,10 @@ from functools import partial
 from typing import TypeAlias
 
 from fishermarket._arrays import Array
-from fishermarket._backends.base import Batched, take_members
+from fishermarket._backends.base import Backend, Batched, take_members
 from fishermarket._batch import Fields
 from fishermarket._markets.attempts import MAX_ITER, overwrite
+from fishermarket._methods.history import Records
 from fishermarket._methods.infeasible import Watched
 from fishermarket._methods.loop import Outcome, iterate
 from fishermarket._newton.dense import DenseMatrix, PreciseMatrix
@@ -108,11 +109,29 @@ def _retry(task: _Task, old: Fields, aim: GeneralSystem, start: Point, cautious:
     backend, xp = aim.backend, aim.backend.xp
     new = _follow(task, aim, start, task.limit - old["iterations"], cautious)
     new["iterations"] = old["iterations"] + new["iterations"]
+    if old["history"] is not None:
+        new["history"] = _continued(backend, old, new["history"], new["iterations"])
     worse = xp.nonzero((new["status"] != 0) & (old["error"] < new["error"]))[0]
     if worse.shape[0] == 0:
         return new
-    kept = {**old, "status": new["status"], "iterations": new["iterations"]}
+    kept = old | {name: new[name] for name in ("status", "iterations", "history")}
     return overwrite(backend, new, worse, take_members(backend, kept, worse))
+
+
+def _continued(backend: Backend, old: Fields, later: Records | None, spent: Array) -> Records:
+    """Each member's old records and then its `later` steps, which are NaN if none are given."""
+    xp, before = backend.xp, old["iterations"][:, None]
+    step = backend.arange(int(xp.max(spent)) + 1)[None, :]
+    joined = {}
+    for name, earlier in old["history"].items():
+        blank = backend.full((earlier.shape[0], 1), math.nan)
+        both = backend.concat([earlier, blank if later is None else later[name], blank], 1)
+        place = xp.where(step <= before, step, step - before + earlier.shape[1])
+        place = backend.at_most(place, both.shape[1] - 1)
+        place = place + both.shape[1] * backend.arange(both.shape[0])[:, None]
+        taken = xp.take(xp.reshape(both, (-1,)), xp.reshape(place, (-1,)))
+        joined[name] = xp.reshape(taken, place.shape)
+    return joined
 
 
 def _from_cold(task: _Task, old: Fields) -> Fields:
@@ -161,6 +180,8 @@ def _diagnose(task: _Task, old: Fields) -> Fields:
 
     status = xp.where(spent < task.limit, old["status"], int(Status.ITERATION_LIMIT))
     new = {**old, "iterations": spent}
+    if old["history"] is not None:
+        new["history"] = _continued(backend, old, None, spent)
     for found, verdict, proof in (
         (infeasible, Status.INFEASIBLE, first.point.y),
         (unbounded, Status.UNBOUNDED, second.point.x[:, :-1]),

@@ -86,8 +86,7 @@ def _find(system: GeneralSystem, options: Options) -> tuple[Point, Array]:
 def _check(system: GeneralSystem, start: Point, theory: bool, batched: bool) -> Array:
     """(K,) whose start is strictly feasible. For a single problem, raise the reason if not."""
     xp, (x, y, s) = system.backend.xp, start
-    measure, sizes = system.measure(start), system.sizes(start)
-    primal, dual = measure.primal, measure.dual
+    (_, primal, dual), sizes = system.residuals(start), system.sizes(start)
     rules = [
         ((x > 0) & (x < math.inf), x, "x[{}] is {:g}, and must be positive"),
         (xp.isfinite(y), y, "y[{}] is {:g}, and must be finite"),
@@ -100,7 +99,7 @@ def _check(system: GeneralSystem, start: Point, theory: bool, batched: bool) -> 
         excess = x * s - system.w
         reason = "Theorem 3.9 needs a start with x*s ≥ w, but (x*s − w)[{}] is {:g}"
         rules.append((excess >= -1e-12 * system.w, excess, reason))
-    usable = xp.ones_like(measure.error, dtype=xp.bool)
+    usable = xp.ones_like(sizes.objective, dtype=xp.bool)
     for holds, values, reason in rules:
         usable = usable & xp.all(holds, axis=1)
         if not batched and not bool(usable[0]):

@@ -28,7 +28,7 @@ class WLCP:
     Parameters
     ----------
     A : (..., m, n) array, or one SciPy sparse matrix
-        Its rows may be zero or dependent.
+        Its rows may be zero or dependent. For no equations at all, give one zero row.
     b : (..., m) array
     w : (..., n) array
         The weights, none negative. All zeros make a linear program.

@@ -39,7 +39,8 @@ def output_fields(problem: WLCP) -> Outputs:
 def solve_wlcp(problem: WLCP, options: Options) -> Solution:
     if options.exact:
         raise ValueError("exact=True is for linear and quasilinear markets, not for a WLCP")
-    task, advice = _by_default, ADVICE
+    task: Task = _by_default
+    advice = ADVICE
     if options.method is not None:
         task, advice = solve_by_full_newton, options.method._advice
     fields, backend = _run(task, output_fields(problem), problem, options)

@@ -40,16 +40,19 @@ class GeneralSystem(System):
 
     def measure(self, point: Point) -> Measure:
         backend, xp = self.backend, self.backend.xp
-        x, y, s = point
-        products = x * s
-        complementarity = self.w - products
-        primal, dual = self.b - self.A.times(x), self.c + self.A.transposed_times(y) - s
+        x, _, s = point
+        complementarity, primal, dual = self.residuals(point)
         sizes, off = self.sizes(point), xp.abs(complementarity)
         unweighted = backend.sum(xp.where(self.w > 0, 0.0, off), 1) / sizes.objective
         gap = xp.maximum(backend.max(off / sizes.complementarity, 1), unweighted)
         error = xp.maximum(gap, self.infeasibility(primal, dual, sizes))
         error = xp.where(backend.min(xp.minimum(x, s), 1) >= 0, error, math.inf)
         return Measure(complementarity, primal, dual, backend.sum(off, 1), gap, error)
+
+    def residuals(self, point: Point) -> tuple[Array, Array, Array]:
+        """w − x∘s, b − Ax and c + Aᵀy − s"""
+        x, y, s = point
+        return self.w - x * s, self.b - self.A.times(x), self.c + self.A.transposed_times(y) - s
 
     def infeasibility(self, primal: Array, dual: Array, sizes: Sizes) -> Array:
         """(K,) the largest relative residual of the two linear equations."""
@@ -162,7 +165,8 @@ class PaperSystem(GeneralSystem):
     """The same problems with the paper's gap, the absolute ‖x∘s − w‖."""
 
     def measure(self, point: Point) -> Measure:
-        measure = super().measure(point)
-        gap = self.norm(measure.complementarity)
-        linear = self.infeasibility(measure.primal, measure.dual, self.sizes(point))
-        return measure._replace(gap=gap, error=self.backend.xp.maximum(gap, linear))
+        backend, xp = self.backend, self.backend.xp
+        complementarity, primal, dual = self.residuals(point)
+        total, gap = backend.sum(xp.abs(complementarity), 1), self.norm(complementarity)
+        error = xp.maximum(gap, self.infeasibility(primal, dual, self.sizes(point)))
+        return Measure(complementarity, primal, dual, total, gap, error)
