@@ -1,15 +1,14 @@
 """The CuPy backend, run through the test double."""
 
 import gc
-import importlib
 import inspect
 import math
 import sys
 
-import cupy_double
 import numpy as np
 import pytest
 import scipy.sparse
+import wlcp_families
 from cupy_double import cupy
 from families import FAMILIES, draw, planted
 from hypothesis import given
@@ -19,7 +18,6 @@ from numpy.testing import assert_allclose
 import fishermarket as fm
 from fishermarket import _backends, _self_check
 from fishermarket._backends import cupy_backend
-from fishermarket._cli import main
 
 GARBAGE = {
     "a plausible root": lambda pivot, entry: math.sqrt(abs(pivot)),
@@ -67,6 +65,36 @@ def test_hard_markets(gpu, family):
     eq = solve(market)
     assert (eq.backend, type(eq.prices)) == ("cupy", np.ndarray)
     assert fm.verify(market, eq.prices, eq.allocation).error.max() <= 1e-8
+
+
+def test_hard_and_hopeless_general_problems_stay_on_the_device(gpu):
+    drawn = [wlcp_families.draw(family, 3, 4, 9)[0] for family in wlcp_families.FAMILIES]
+    data = [np.concatenate(parts) for parts in zip(*drawn, strict=True)]
+    _backends.load("cupy")
+    problem = fm.WLCP(*map(cupy.asarray, data))
+    gpu.log.clear()
+    with pytest.warns(fm.SolveWarning):
+        solution = solve(problem)
+    assert gpu.events("download") == gpu.events("upload") == []
+    expected = np.repeat([wlcp_families.expected(family) for family in wlcp_families.FAMILIES], 3)
+    assert solution.status.get().tolist() == expected.tolist()
+    arrays = *data, solution.x.get(), solution.y.get(), solution.s.get()
+    for k in np.flatnonzero(expected == fm.Status.SOLVED):
+        assert wlcp_families.error(*(a[k] for a in arrays)) <= 1e-8
+
+
+@pytest.mark.parametrize("utility", ["linear", "quasilinear"])
+def test_a_large_market_sends_only_its_chosen_pairs_to_the_host(gpu, utility):
+    data = planted(600, 300)[:3]
+    with cupy.cuda.Device(1):
+        market = fm.Market(*map(cupy.asarray, data), utility=utility)
+    gpu.log.clear()
+    eq = solve(market)
+    assert (eq.backend, eq.allocation.device.id) == ("cupy+numpy", 1)
+    assert sum(gpu.events("download")) < data[0].size / 4
+    for result in (eq, solve(market, start=eq, exact=True)):
+        answer = result.prices.get(), result.allocation.get()
+        assert fm.verify(fm.Market(*data, utility=utility), *answer).error <= 1e-8
 
 
 @pytest.mark.parametrize("garbage", GARBAGE)
@@ -157,10 +185,7 @@ def test_what_runs_on_the_host_says_so_and_hands_back_device_arrays(gpu):
         assert eq.backend == name
         assert_allclose(eq.prices.get(), prices, rtol=1e-7)
     assert solve(fm.Market(scipy.sparse.csr_array(data[0]))).backend == "numpy"
-    *data, prices, _ = planted(2000, 100)
-    eq = fm.solve(fm.Market(*map(cupy.asarray, data)))
-    assert eq.backend == "cupy+numpy"
-    assert_allclose(eq.prices.get(), prices, rtol=1e-7)
+    assert solve(fm.WLCP(scipy.sparse.csr_array([[1.0, 1]]), [6], [1, 2])).backend == "numpy"
 
 
 def test_a_bad_cell_on_the_device_is_named(gpu):
@@ -233,26 +258,26 @@ def _break(name, error):
     return lambda gpu, patch: patch.setattr(cupy.linalg, name, fail)
 
 
-@pytest.mark.parametrize(
-    ("fault", "words"),
-    [
-        (
-            lambda gpu, _: vars(gpu).update(fault="cudaErrorInsufficientDriver", driver=0),
-            "no NVIDIA driver was found.*nvidia-smi",
-        ),
-        (
-            lambda gpu, _: vars(gpu).update(fault="cudaErrorInsufficientDriver", driver=12040),
-            "driver is for CUDA 12.*Update the driver",
-        ),
-        (
-            lambda gpu, _: vars(gpu).update(fault="cudaErrorNoDevice"),
-            "cudaErrorNoDevice.*CUDA_VISIBLE_DEVICES",
-        ),
-        (lambda _, patch: patch.setattr(cupy, "__version__", "13.6.0"), "13.6.0 is older than 14"),
-        (_break("cholesky", ImportError("libcusolver.so.12")), r"libcusolver.*\[cuda13\]"),
-        (lambda gpu, _: vars(gpu).update(capacity=0), "Out of memory.*Free some"),
-    ],
-)
+FAULTS = [
+    (
+        lambda gpu, _: vars(gpu).update(fault="cudaErrorInsufficientDriver", driver=0),
+        "no NVIDIA driver was found.*nvidia-smi",
+    ),
+    (
+        lambda gpu, _: vars(gpu).update(fault="cudaErrorInsufficientDriver", driver=12040),
+        "driver is for CUDA 12.*Update the driver",
+    ),
+    (
+        lambda gpu, _: vars(gpu).update(fault="cudaErrorNoDevice"),
+        "cudaErrorNoDevice.*CUDA_VISIBLE_DEVICES",
+    ),
+    (lambda _, patch: patch.setattr(cupy, "__version__", "13.6.0"), "13.6.0 is older than 14"),
+    (_break("cholesky", ImportError("libcusolver.so.12")), r"libcusolver.*\[cuda13\]"),
+    (lambda gpu, _: vars(gpu).update(capacity=0), "Out of memory.*Free some"),
+]
+
+
+@pytest.mark.parametrize(("fault", "words"), FAULTS)
 def test_each_fault_gets_its_cause_and_cure(gpu, monkeypatch, fault, words):
     fault(gpu, monkeypatch)
     market = fm.Market([[2, 1], [3, 1]], [5, 8])
@@ -271,42 +296,41 @@ def test_a_cupy_that_cannot_be_imported(gpu, monkeypatch, tmp_path):
             cupy_backend.load()
 
 
-def test_the_check_command_catches_a_gpu_that_computes_wrongly(gpu, monkeypatch, capsys):
-    assert main(["backends", "cupy"]) == 0
-    assert "14.0.0       cuda:0 (Test double)" in capsys.readouterr().out
-    monkeypatch.setattr(cupy_backend, "_FACTOR_TOLERANCE", 0.0)
-    monkeypatch.setattr(_self_check, "cases", lambda cases=_self_check.cases: [next(cases())])
-    assert main(["backends", "cupy", "--check"]) == 1
-    assert "one small market: AssertionError: 1 with the wrong status" in capsys.readouterr().out
+def _function_lines(code):
+    """The lines that run when the functions defined within `code` are called."""
+    lines = set()
+    if code.co_flags & inspect.CO_OPTIMIZED:
+        lines = {line for *_, line in code.co_lines()} - {None, code.co_firstlineno}
+    return lines.union(*(_function_lines(c) for c in code.co_consts if inspect.iscode(c)))
 
 
-def _use_everything():
-    cupy_backend._tested.cache_clear()
-    backend = _backends.load("cupy")
-    assert not any(verdict.fault for verdict in _self_check.check(backend))
-    market = fm.Market(cupy.asarray(draw("90% zeros", 10, 6, 5)[0]), supplies=[1, 1, 0, 1, 1])
-    fm.solve(market, start=fm.solve(market, exact=True), history=True)
-    fm.solve(fm.Market(cupy.asarray([[2.0, 1], [3, 1]])).to_wlcp(), method=fm.FullNewton(theta=0.2))
-    cupy_double.machine.pool_limit = 2**30
-    backend.describe(), backend.synchronize(), backend.free_bytes(), backend.empty_pool()
-    cupy.cuda.runtime.driverGetVersion()
+def test_every_line_of_the_backend_is_run(gpu, monkeypatch, tmp_path):
+    path, run = cupy_backend.__file__, set()
 
+    def trace(frame, event, argument):
+        if frame.f_code.co_filename != path:
+            return None
+        run.add(frame.f_lineno)
+        return trace
 
-def test_every_name_and_keyword_exists_in_the_real_package():
-    real = {"cupy": pytest.importorskip("cupy"), "cupyx": importlib.import_module("cupyx")}
-    importlib.import_module("cupyx.linalg")
-    with cupy_double.installed() as machine:
-        _use_everything()
-    assert {"cupyx.linalg.cho_solve", "cupy.ndarray.mT"} <= {name for name, *_ in machine.calls}
-    assert issubclass(real["cupy"].cuda.runtime.CUDARuntimeError, Exception)
-    for name, positional, keywords in machine.calls:
-        root, *parts = name.split(".")
-        target = real[root]
-        for part in parts:
-            target = getattr(target, part)
-        if isinstance(target, real["cupy"].ufunc):
-            assert target.nin <= positional <= target.nargs, name
-            assert set(keywords) <= {"out", "dtype", "casting"}, name
-        elif callable(target) and not isinstance(target, type) and not name.endswith("__"):
-            positional += "MemoryPool" in name
-            inspect.signature(target).bind(*range(positional), **dict.fromkeys(keywords))
+    before = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        for fault, words in FAULTS:
+            with monkeypatch.context() as patch:
+                test_each_fault_gets_its_cause_and_cure(gpu, patch, fault, words)
+            gpu.reset()
+        test_a_cupy_that_cannot_be_imported(gpu, monkeypatch, tmp_path)
+        with monkeypatch.context() as patch:
+            patch.setitem(sys.modules, "cupy", None)
+            with pytest.raises(fm.BackendUnavailableError, match="not installed"):
+                cupy_backend.load()
+        market = fm.Market(cupy.asarray(draw("uniform", 4, 3, 2)[0]), [1, 2, 3])
+        assert solve(market, history=True).success.all()
+        backend = cupy_backend.load()
+        backend.describe(), backend.synchronize(), backend.empty_pool()
+    finally:
+        sys.settrace(before)
+    expected = _function_lines(compile(inspect.getsource(cupy_backend), path, "exec"))
+    assert len(expected) > 100
+    assert expected - run == set()

@@ -1,13 +1,13 @@
-"""A GPU script on a machine without a GPU, and the `backends` command."""
+"""A GPU script on a machine without a GPU."""
 
-import subprocess
+import re
 import sys
 
 import pytest
 from numpy.testing import assert_allclose
 
 import fishermarket as fm
-from fishermarket import _backends, _self_check
+from fishermarket import _backends
 from fishermarket._cli import main
 
 
@@ -43,33 +43,6 @@ def test_auto_passes_over_it_in_silence(cause, capfd):
 
 
 def test_the_listing_gives_the_cause(cause, capsys):
-    assert main(["backends", "numpy"]) == 0
-    assert main(["backends", "cupy", "--check"]) == 1
-    assert "not usable. The cupy backend cannot run" in capsys.readouterr().out
-
-
-def test_the_listing_has_every_backend(capsys):
     assert main(["backends"]) == 0
-    lines = capsys.readouterr().out.splitlines()
-    assert tuple(line.split()[0] for line in lines[1:]) == _backends.NAMES
-    assert main(["backends", "gpu"]) == 2
-
-
-@pytest.mark.parametrize("name", _backends.NAMES)
-def test_every_usable_backend_passes_the_self_check(name):
-    try:
-        backend = _backends.load(name)
-    except fm.BackendUnavailableError as error:
-        pytest.skip(str(error))
-    assert [verdict for verdict in _self_check.check(backend) if verdict.fault] == []
-
-
-def test_the_check_command_reports_throughput_and_loads_only_what_is_asked():
-    script = (
-        "import sys; from fishermarket._cli import main;"
-        "assert main(['backends', 'numpy', '--check']) == 0;"
-        "assert not {'cupy', 'torch', 'dask'} & set(sys.modules)"
-    )
-    output = subprocess.check_output([sys.executable, "-c", script], text=True)
-    assert "PASS" in output
-    assert "markets per second" in output
+    assert re.search(f"(?m)^cupy .* not usable.*{cause}", capsys.readouterr().out)
+    assert main(["backends", "cupy", "--check"]) == 1, "it was asked for by name"

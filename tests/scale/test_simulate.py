@@ -35,7 +35,7 @@ def test_statistics_are_those_of_random_markets_and_need_no_dask(monkeypatch, ca
         expected = {"mean": a.mean(), "std": a.std(), "min": a.min(), "max": a.max()}
         assert content["statistics"][name] == pytest.approx(expected, rel=1e-7)
     assert content["statistics"]["price"]["mean"] == pytest.approx(4 / 3)
-    assert main([*COMMAND, "--scheduler", "tcp://127.0.0.1:1"]) == 2
+    assert main([*COMMAND, "--scheduler", "never-reached"]) == 2
     assert "fishermarket[dask]" in capsys.readouterr().err
 
 
