@@ -47,12 +47,19 @@ def test_passes(benchmark, report, buyers, goods, target):
 
 
 @pytest.mark.parametrize("spread", [0, 0.5], ids=["equal", "unequal"])
-def test_warm_start(benchmark, report, spread):
-    rng, valuations = np.random.default_rng(1), uniform(1000, 1000).valuations
-    budgets = 1 + spread * rng.uniform(-1, 1, 1000)
-    earlier = fm.solve(fm.Market(valuations, budgets))
-    market = fm.Market(valuations, budgets * (1 + 0.01 * rng.uniform(-1, 1, 1000)))
-    solved(benchmark, market, start=earlier)
-    warm, (cold, _) = benchmark.stats["min"], peers.best_time(lambda: fm.solve(market))
+def test_warm_start(report, spread):
+    def times(seed):
+        rng = np.random.default_rng(seed)
+        valuations, budgets = rng.random((1000, 1000)), 1 + spread * rng.uniform(-1, 1, 1000)
+        earlier = fm.solve(fm.Market(valuations, budgets))
+        market = fm.Market(valuations, budgets * (1 + 0.01 * rng.uniform(-1, 1, 1000)))
+        cold, _ = peers.best_time(lambda: fm.solve(market), 0.3)
+        warm, eq = peers.best_time(lambda: fm.solve(market, start=earlier), 0.3)
+        assert fm.verify(market, eq.prices, eq.allocation).error <= 1e-8
+        return cold, warm
+
+    cold, warm = np.array([times(seed) for seed in range(9)]).T
     work = f"Warm start, 1,000×1,000, {'unequal' if spread else 'equal'} budgets moved by 1%"
-    report(work, f"{cold / warm:.1f}×", "2×", f"warm {warm:.3g} s; cold {cold:.3g} s")
+    gains = cold / warm
+    details = f"from {gains.min():.1f}× to {gains.max():.1f}×; cold {np.median(cold):.3g} s"
+    report(work, f"{np.median(gains):.1f}× at the median of nine", "2×", details)

@@ -40,6 +40,8 @@ class Options:
     progress: bool = False
     history: bool = False
     monitor: Monitor = field(default_factory=Monitor)
+    #: Set by the plan of the solve: each chunk is one large linear market.
+    working_set: bool = False
 
     def __post_init__(self) -> None:
         if self.backend != "auto" and self.backend not in NAMES:
@@ -53,7 +55,8 @@ class Options:
             self.max_iter = whole_number(self.max_iter, "max_iter", 0)
         if self.threads is not None:
             self.threads = whole_number(self.threads, "threads", 1)
-        if self.method is not None and not hasattr(self.method, "_begin"):
+        is_method = hasattr(self.method, "_begin") and not isinstance(self.method, type)
+        if self.method is not None and not is_method:
             raise ValueError(f"method must be None or a FullNewton(...), not {self.method!r}")
 
 

@@ -91,10 +91,23 @@ def test_a_large_market_sends_only_its_chosen_pairs_to_the_host(gpu, utility):
     gpu.log.clear()
     eq = solve(market)
     assert (eq.backend, eq.allocation.device.id) == ("cupy+numpy", 1)
-    assert sum(gpu.events("download")) < data[0].size / 4
-    for result in (eq, solve(market, start=eq, exact=True)):
+    assert max(sum(gpu.events(way)) for way in ("download", "upload")) < data[0].size / 4
+    gpu.log.clear()
+    warm = solve(market, start=eq)
+    assert max(sum(gpu.events(way)) for way in ("download", "upload")) < data[0].size / 4
+    for result in (eq, warm, solve(market, start=eq, exact=True)):
         answer = result.prices.get(), result.allocation.get()
         assert fm.verify(fm.Market(*data, utility=utility), *answer).error <= 1e-8
+
+
+def test_the_last_of_a_batch_of_large_markets_stays_on_the_device_too(gpu, monkeypatch):
+    data, prices = planted_batch(3, 200, 160)
+    monkeypatch.setattr(type(_backends.load("cupy")), "chunk_length", lambda self, entries: 2)
+    market = fm.Market(*map(cupy.asarray, data))
+    gpu.log.clear()
+    eq = solve(market)
+    assert (eq.backend, gpu.events("download")) == ("cupy", [])
+    assert_allclose(eq.prices.get(), prices, rtol=1e-7)
 
 
 @pytest.mark.parametrize("garbage", GARBAGE)

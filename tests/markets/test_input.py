@@ -81,6 +81,7 @@ def test_bad_cell_on_a_device(lib):
         {"max_iter": 2.5},
         {"threads": 0},
         {"method": "newton"},
+        {"method": fm.FullNewton},
         {"start": [1, 1]},
     ],
     ids=str,

@@ -89,6 +89,10 @@ class Backend:
         replaced = xp.take(members, place) == everyone
         return xp.where(per_member(replaced, a), self.take(values, place), a)
 
+    def scatter(self, length: int, places: Array, values: Array) -> Array:
+        """A vector of zeros, but for `values` at `places`, which are in rising order."""
+        return self.put(self.full((length,), 0.0), places, values)
+
     def concat(self, arrays: Sequence[Array], axis: int) -> Array:
         return self.xp.concat(list(arrays), axis=axis)
 

@@ -52,6 +52,11 @@ class NumpyBackend(Backend):
         result[members] = values
         return result
 
+    def scatter(self, length: int, places: Array, values: Array) -> Array:
+        result = np.zeros(length)
+        result[places] = values
+        return result
+
     def concat(self, arrays: Sequence[Array], axis: int) -> Array:
         if _in_lanes(arrays[0]):
             shape = list(arrays[0].shape)

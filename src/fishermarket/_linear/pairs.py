@@ -61,7 +61,7 @@ def room(buyer: Array, goods: int) -> int:
 
     `buyer` is sorted, and names everyone who buys something.
     """
-    n, m = np.count_nonzero(buyer[1:] != buyer[:-1]) + 1, goods
+    n, m = int(np.count_nonzero(buyer[1:] != buyer[:-1])) + 1, goods
     # Pairs beyond a forest fill the factor in, which costs little while one side is short.
     spare = 0.1 * n if min(n, m) <= 500 else min(0.1 * n, 1000)
     return int(n + m + 0.35 * min(n, m) + spare)

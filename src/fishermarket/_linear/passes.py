@@ -113,10 +113,11 @@ class WholeMarket:
         """The live pairs on which an earlier allocation is positive, and its entries there."""
         if isinstance(self.table, PairTable):
             pairs = self._gather(self.table.entries_of(allocation) > 0)
-        else:
-            pairs = self._gather(allocation > 0)
-            allocation = to_numpy(allocation)
-        return None if pairs is None else (pairs, pairs.table.entries_of(allocation))
+            return None if pairs is None else (pairs, pairs.table.entries_of(allocation))
+        if (pairs := self._gather(allocation > 0)) is None:
+            return None
+        buyer, good = map(self.backend.adopt, (pairs.table.buyer, pairs.table.good))
+        return pairs, to_numpy(allocation[0, ...][buyer, good])[None]
 
     def offers(self, prices: Array) -> tuple[Array, Array]:
         """What one unit of money gives on each pair, and (1, n) at best to each buyer."""

@@ -36,7 +36,7 @@ def attempts(market: Chunk, options: Options, keeps_money: bool) -> list[Attempt
     if options.method is not None:
         return [all_pairs("even")]
     first: list[Attempt] = []
-    if market.budgets.shape[0] == 1 and suits_working_set(market.valuations, options):
+    if options.working_set:
         first = [partial(solve_on_working_set, keeps_money)]
     elif market.guess is not None:
         first = [all_pairs("warm")]

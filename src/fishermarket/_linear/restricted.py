@@ -16,6 +16,9 @@ from fishermarket._markets.chunk import Answer
 from fishermarket._methods.history import continued
 from fishermarket._options import Options
 
+#: Steps on a few pairs are cheap, so the slow but sure start gets many before all pairs are tried.
+_CAUTIOUS_STEPS = 150
+
 
 class Doubt(NamedTuple):
     """How far an estimate may be off: see `starts.warm_start`."""
@@ -55,7 +58,8 @@ def solve_restricted(
     start = starts.warm_start(scaled, *guess, *doubt)
     answer = follow_path(scaled, start, min(limit, STEPS["warm"]), options)
     if answer.status[0] and (left := limit - int(answer.iterations[0])):
-        again = follow_path(scaled, starts.cold_start(scaled), min(left, STEPS["cold"]), options)
+        start = starts.even_start(scaled)
+        again = follow_path(scaled, start, min(left, _CAUTIOUS_STEPS), options, cautious=True)
         answer = after(answer, again)
 
     allocation = np.empty_like(values)

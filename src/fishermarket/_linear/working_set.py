@@ -87,20 +87,30 @@ def _from_earlier(market: WholeMarket, guess: Guess) -> tuple[Estimate, Doubt] |
     moved = max(_distance(spent, budgets), _distance(sold, market.supplies), 1e-6)
     if not moved < _STALE:
         return None
-    offers, best = market.offers(prices)
     kept = market.budgets - budgets
     gained = table.buyer_sum(allocation * bought[0].values)[0] + kept
-    outbid = _distance(gained, (spent + kept) * to_numpy(best)[0])
-    margin = max(moved, outbid)
-    pairs = market.within(offers, best, 2 * margin + 1e-3) if margin < _STALE else None
-    if pairs is None or not pairs.size:
-        return None
-    estimate = _widened(Estimate(bought[0], prices, 0.5 / margin, 0.0, allocation), pairs)
+
+    def outbid(rates: Array) -> float:
+        return _distance(gained, (spent + kept) * rates)
 
     # Prices barely move while every purchase can absorb its share of the change.
     limit = np.minimum(spent[table.buyer], (prices * sold)[table.good])
     at_risk = np.count_nonzero((money[0] > 1e-6 * limit) & (money[0] < 3 * moved * limit))
-    if outbid > 1e-4 or at_risk > _FRAGILE * min(market.shape) + 0.01 * len(spent):
+    steady = at_risk <= _FRAGILE * min(market.shape) + 0.01 * len(spent)
+    estimate = Estimate(bought[0], prices, 0.5 / moved, 0.0, allocation)
+    # An interior answer has dust on the runners-up too, so no pass is needed to find them.
+    has_runners_up = bought[0].size > sum(market.shape)
+    if steady and has_runners_up and outbid(_best_rates(market, bought[0], prices)) <= 1e-4:
+        return estimate, Doubt(0.03 * moved, 0.1)
+
+    offers, best = market.offers(prices)
+    loss = outbid(to_numpy(best)[0])
+    margin = max(moved, loss)
+    pairs = market.within(offers, best, 2 * margin + 1e-3) if margin < _STALE else None
+    if pairs is None or not pairs.size:
+        return None
+    estimate = _widened(estimate, pairs)
+    if loss > 1e-4 or not steady:
         return _sharpened(market, estimate._replace(r=min(4 / margin, 1024)))
     table, values = estimate.pairs
     closeness = values / table.of_good(prices[None]) / table.of_buyer(to_numpy(best))
@@ -139,9 +149,10 @@ def _for_all_pairs(market: WholeMarket, chunk: Chunk, estimate: Estimate, answer
         allocation = table.as_sparse(estimate.allocation)
         allocation.eliminate_zeros()
     else:
-        allocation = np.zeros((1, *market.shape))
-        allocation[0, table.buyer, table.good] = estimate.allocation[0]
-        allocation = backend.floats(allocation)
+        n, m = market.shape
+        places = backend.adopt(table.buyer * m + table.good)
+        flat = backend.scatter(n * m, places, backend.floats(estimate.allocation[0]))
+        allocation = backend.xp.reshape(flat, (1, n, m))
     data = market.values, chunk.budgets, chunk.supplies, backend.floats(estimate.prices[None])
     history = answer.history and {name: backend.floats(a) for name, a in answer.history.items()}
     return Answer(

@@ -54,7 +54,8 @@ def _all_invalid(
     """Blank results, laid out after those of a 1×1 market, since a large stand-in is costly."""
     xp, count = backend.xp, valid.shape[0]
     ones = backend.full((count, 1), 1.0)
-    fields = _try_in_turn(utility, Chunk(backend, ones[:, :, None], ones, ones), options)
+    tiny = Chunk(backend, ones[:, :, None], ones, ones)
+    fields = _try_in_turn(utility, tiny, replace(options, working_set=False))
     shapes = dict.fromkeys(("utilities", "unspent", *utility.extra_names), (count, n))
     for name, shape in {**shapes, "prices": (count, m), "allocation": (count, n, m)}.items():
         fields[name] = xp.broadcast_to(fields[name], shape)

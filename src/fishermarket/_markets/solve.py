@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from fishermarket import _batch, _utilities
@@ -50,8 +51,10 @@ def solve_market(market: Market, options: Options) -> Equilibrium:
     large = (
         isinstance(utility, Linear)
         and plan.suits_working_set(valuations, options)
-        and (backend.on_host or count == 1)
+        and (backend.on_host or count == 1 or backend.chunk_length(entries) == 1)
     )
+    if large:
+        options = replace(options, working_set=True)
     work: Callable[..., Fields] = solve_chunk
     arrays = _WORKING_SET_ARRAYS[sparse] if large else WORKING_ARRAYS
     if backend.name == "numba":

@@ -26,6 +26,18 @@ def _dense_is_quicker(buyers: int, goods: int, pairs: int) -> bool:
     return dense < sparse and order <= _LARGEST_DENSE_ORDER
 
 
+def _gram(Z: Array, Zt: Array) -> Array:
+    """ZᵀZ as a dense matrix. Unless Z is very sparse, BLAS on slices of it is much quicker."""
+    rows, order = Z.shape
+    if Z.nnz < 0.08 * rows * order:
+        return (Zt @ Z).toarray()
+    total, length = np.zeros((order, order)), max(order, 2**20 // order)
+    for low in range(0, rows, length):
+        part = Z[low : low + length].toarray()
+        total += part.T @ part
+    return total
+
+
 class PairMatrix:
     def __init__(self, buyer: Array, good: Array, shape: tuple[int, int], G: Array) -> None:
         n, m = shape
@@ -95,7 +107,7 @@ class PairMatrix:
         scaled = joint / root[self.good if m > n else self.buyer]
         Z = csr_array((scaled, self.good, self.starts), shape=(n, m))
         Z, Zt = (Z.T.tocsr(), Z) if m > n else (Z, Z.T.tocsr())
-        reduced = (-Zt @ Z).toarray()
+        reduced = -_gram(Z, Zt)
         np.einsum("ii->i", reduced)[...] += diagonal[small]
         solve_small = factor_one(reduced)
 
