@@ -42,7 +42,7 @@ def measure(market, backend):
     eq = fm.solve(market, backend=backend)
     figures = {"peak": peak_bytes(), "added": peak_bytes() - before, "error": np.max(eq.error)}
     figures["output"] = sum(getattr(a, "nbytes", 0) for a in vars(eq).values())
-    while len(times) < 2 or sum(times) < 1:
+    while len(times) < 3 or sum(times) < 10:
         del eq
         start = time.perf_counter()
         eq = fm.solve(market, backend=backend)

@@ -22,7 +22,7 @@ def footprint(*arguments):
 @pytest.mark.parametrize(
     ("kind", "size", "backend", "work"),
     [
-        ("batch", 40_000, "numpy", "40,000 to 400,000 markets of 10×10, numpy"),
+        ("batch", 20_000, "numpy", "20,000 to 200,000 markets of 10×10, numpy"),
         ("batch", 100_000, "numba", "100,000 to 1,000,000 markets of 10×10, numba"),
         ("buyers", 100_000, "numpy", "100,000×50 to 1,000,000×50"),
     ],

@@ -76,9 +76,9 @@ def run(job: Job, backend: Backend, home: Backend, options: Options) -> Fields:
         if job.chunk_length is None:
             # With many cores, shorter chunks keep the total within bounds.
             length = min(length, max(1, _WORKING_BYTES // (workers * job.member_bytes + 1)))
-        workers = min(workers, math.ceil(count / length))
-        if count > length:
-            length = math.ceil(count / (workers * math.ceil(count / (length * workers))))
+        # Half a chunk is still worth a thread. Each thread gets as many chunks, all of one length.
+        workers = min(workers, count, math.ceil(2 * count / length))
+        length = math.ceil(count / (workers * math.ceil(count / (length * workers))))
     _check_memory(job, backend, home, count, min(count, workers * length))
     with ExitStack() as stack:
         bar = _progress_bar(stack, count, options)

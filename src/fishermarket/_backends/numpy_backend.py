@@ -14,8 +14,8 @@ import numpy as np
 from fishermarket._arrays import Array, to_numpy
 from fishermarket._backends.base import Backend, Solver
 
-#: A chunk's arrays should fit in cache, yet repay the interpreter's cost for each operation.
-_CHUNK_ENTRIES = 110_000
+#: A chunk's arrays should fit in cache, yet repay passing the interpreter lock between threads.
+_CHUNK_ENTRIES = 220_000
 _FEWEST_LANES = 48
 _LARGEST_LANE_ORDER = 24
 #: A pivot that cancellation has taken below this share of its diagonal entry is noise.

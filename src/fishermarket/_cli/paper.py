@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from fishermarket._cli.report import _lay_out
+from fishermarket._cli.report import lay_out
 from fishermarket._paper import figures, tables
 from fishermarket._paper.problems import TOL
 from fishermarket._views import Listing
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
     print(f"'> {tables.MAX_ITER}' did not converge; 'fails at' left the positive orthant.")
     for title, (headings, *rows) in tables.tables():
         listing = Listing(headings, rows, ("", "size", "method"))
-        print("", title, "", *_lay_out(listing), sep="\n", flush=True)
+        print("", title, "", *lay_out(listing), sep="\n", flush=True)
     try:
         paths = figures.draw(args.out)
     except ImportError as error:

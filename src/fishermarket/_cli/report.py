@@ -28,7 +28,7 @@ def report(problem: Any, notes: Notes, result: Any, proof: Any) -> str:
     if proof is not None:
         lines.append("The fractions meet every equilibrium condition exactly.")
     for table in tables:
-        lines += ["", *_lay_out(table)]
+        lines += ["", *lay_out(table)]
     if any(len(row) > 1 and not row[-1] for table in tables for row in table.rows):
         lines += ["", "For every row, pass --json or --out FILE."]
     return "\n".join(map(_views.printable, lines))
@@ -65,7 +65,7 @@ def _solution_listings(solution: Any) -> list[_views.Listing]:
     return [listing("x", "s"), listing("y")]
 
 
-def _lay_out(table: _views.Listing) -> Iterator[str]:
+def lay_out(table: _views.Listing) -> Iterator[str]:
     rows = [table.headings, *table.rows]
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
     for row in rows:

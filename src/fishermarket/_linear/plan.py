@@ -11,8 +11,8 @@ from fishermarket._options import Options
 
 #: Past this many valuations a block of markets no longer fits in cache.
 _LARGEST_FOR_KERNEL = 10_000
-#: Below this many valuations, all pairs cost less than choosing among them.
-_SMALLEST_FOR_WORKING_SET = 30_000
+#: Below this many valuations, dense and sparse, all pairs cost less than choosing among them.
+_SMALLEST_DENSE, _SMALLEST_SPARSE = 15_000, 3_000
 
 
 def suits_kernel(valuations: Array, options: Options) -> bool:
@@ -25,8 +25,8 @@ def suits_working_set(valuations: Array, options: Options) -> bool:
     if options.method is not None:
         return False
     if is_sparse(valuations):
-        return bool(valuations.nnz >= _SMALLEST_FOR_WORKING_SET // 10)
-    return bool(valuations.shape[-2] * valuations.shape[-1] >= _SMALLEST_FOR_WORKING_SET)
+        return bool(valuations.nnz >= _SMALLEST_SPARSE)
+    return bool(valuations.shape[-2] * valuations.shape[-1] >= _SMALLEST_DENSE)
 
 
 def attempts(market: Chunk, options: Options, keeps_money: bool) -> list[Attempt]:

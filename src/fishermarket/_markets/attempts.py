@@ -40,7 +40,7 @@ def solve_chunk(
     fields = _try_in_turn(utility, chunk, options)
     if options.exact:
         fields = make_exact(utility, chunk, fields, options)
-    return fields if valid is None else _blank_invalid(xp, fields, valid)
+    return fields if valid is None else blank_invalid(xp, fields, valid)
 
 
 def _valid(backend: Backend, a: Array) -> Array:
@@ -59,15 +59,16 @@ def _all_invalid(
     shapes = dict.fromkeys(("utilities", "unspent", *utility.extra_names), (count, n))
     for name, shape in {**shapes, "prices": (count, m), "allocation": (count, n, m)}.items():
         fields[name] = xp.broadcast_to(fields[name], shape)
-    return _blank_invalid(xp, fields, valid)
+    return blank_invalid(xp, fields, valid)
 
 
-def _blank_invalid(xp: Any, fields: Fields, valid: Array) -> Fields:
+def blank_invalid(xp: Any, fields: Fields, valid: Array) -> Fields:
+    """`fields`, with NaN results and INVALID_INPUT for the members that are not `valid`."""
     blank: dict[str, float] = {"status": int(Status.INVALID_INPUT), "iterations": 0}
     result = dict(fields)
     for name, a in fields.items():
         if isinstance(a, dict):
-            result[name] = _blank_invalid(xp, a, valid)
+            result[name] = blank_invalid(xp, a, valid)
         elif a is not None:
             result[name] = xp.where(per_member(valid, a), a, blank.get(name, math.nan))
     return result

@@ -6,7 +6,7 @@ from dataclasses import replace
 from fishermarket._arrays import Array
 from fishermarket._backends.base import take_members
 from fishermarket._batch import Fields
-from fishermarket._markets.attempts import _blank_invalid, overwrite
+from fishermarket._markets.attempts import blank_invalid, overwrite
 from fishermarket._methods.full_newton import lightest_weight, theorem_bound
 from fishermarket._methods.loop import iterate
 from fishermarket._newton.system import Point
@@ -35,7 +35,7 @@ def solve_by_full_newton(
             limit = xp.astype(xp.where(usable, bound, 0.0), xp.int64)
     paper = PaperSystem(**vars(system))
     outcome = iterate(backend, method._begin(paper, start, options.tol), limit, options)
-    fields = _blank_invalid(xp, result_fields(paper, outcome, options.tol), usable)
+    fields = blank_invalid(xp, result_fields(paper, outcome, options.tol), usable)
     if given is None and not bool(xp.all(usable)):
         fields = _explain(system, fields, xp.nonzero(~usable)[0], options, batched)
     return fields

@@ -10,7 +10,7 @@ from fishermarket._arrays import Array, is_sparse, namespace
 from fishermarket._backends import NUMPY, home_of, select
 from fishermarket._backends.base import Backend, member_axes, per_member
 from fishermarket._batch import COMMON_FIELDS, Fields, Input, Job
-from fishermarket._markets.attempts import _blank_invalid
+from fishermarket._markets.attempts import blank_invalid
 from fishermarket._newton.dense import DenseMatrix, GeneralMatrix
 from fishermarket._newton.system import Point
 from fishermarket._options import Options
@@ -130,7 +130,7 @@ def _on_chunk(
     b, w, c, *given = vectors
     system = GeneralSystem(backend, matrix, b, w, c, matrix.magnitudes())
     fields = task(system, Point(*given) if given else None, options, batched)
-    return fields if valid is None else _blank_invalid(xp, fields, valid)
+    return fields if valid is None else blank_invalid(xp, fields, valid)
 
 
 def _matrix(backend: Backend, A: Array) -> GeneralMatrix:
