@@ -42,9 +42,10 @@ def timings(market, pool):
 
         run()
         yield f"fishermarket, {backend}", peers.measure(backend, run, market)
-    small = market.valuations.shape[-2] < 100
-    tolerances = peers.TOLERANCES if small else (1e-8, 1e-10, 1e-12)
     for name, peer in PEERS.items():
+        # A trial on a large market takes many seconds, so the search covers the likely range.
+        short = market.valuations.shape[-2] > 1000 and peer not in peers.FIRST_ORDER
+        tolerances = peers.TOLERANCES[2:6] if short else peers.TOLERANCES
         shared = None if name == "Moreau" else pool
         yield name, peers.tuned(peer, market, tolerances, shared, sample_size=20)
 

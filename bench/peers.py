@@ -17,7 +17,7 @@ import fishermarket as fm
 from fishermarket._threads import cores
 
 TOLERANCES = (1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-14)
-#: Seconds. First-order peers stop after so long on one market, and no slower trial is repeated.
+#: The seconds after which a first-order peer stops, on one market.
 PATIENCE = 20
 
 
@@ -73,19 +73,24 @@ def tuned(peer, market, tolerances=TOLERANCES, pool=None, sample_size=200):
     for tol in tolerances:
         trials.append(measure(peer.__name__, peer(sample, tol), sample, tol, seconds=0))
         stuck = len(trials) > 2 and trials[-1].error == trials[-3].error
-        if trials[-1].error <= 1e-8 or stuck or trials[-1].seconds > PATIENCE:
+        timed_out = peer in FIRST_ORDER and trials[-1].seconds > PATIENCE
+        if trials[-1].error <= 1e-8 or stuck or timed_out:
             break
     # A tighter tolerance has to earn its extra time with a clearly smaller error.
     least = min(trial.error for trial in trials)
     best = next(t for t in trials if t.error <= (1e-8 if least <= 1e-8 else 2 * least))
-    if pool is not None and market.batch_shape:
-        return _shared_out(peer, market, best.tol, pool)
     if sample is market and best.seconds > 1:
         return best
-    return measure(peer.__name__, peer(market, best.tol), market, best.tol)
+    timing = _in_full(peer, market, best.tol, pool)
+    if best.error <= 1e-8 < timing.error:  # The sample was luckier than the batch.
+        tighter = _in_full(peer, market, best.tol / 10, pool)
+        return tighter if tighter.error < timing.error else timing
+    return timing
 
 
-def _shared_out(peer, market, tol, pool):
+def _in_full(peer, market, tol, pool):
+    if pool is None or not market.batch_shape:
+        return measure(peer.__name__, peer(market, tol), market, tol)
     parts = zip(*(np.array_split(a, cores()) for a in _stacked(market)), strict=True)
     seconds, error = zip(*pool.map(partial(_run_part, peer, tol), parts), strict=True)
     return _timing(peer.__name__, max(seconds), np.concatenate(error), tol)
@@ -125,12 +130,14 @@ class Cone:
         self.b = np.zeros(self.A.shape[0])
         self.b[:m], self.b[first + 3 - utility_row] = supplies, 1
         self.b[first + utility_row] = ~active
-        self.c = np.concatenate([np.zeros(len(i)), -budgets])
+        # The peers cope better with costs of at most 1.
+        self.money = budgets.max()
+        self.c = np.concatenate([np.zeros(len(i)), -budgets / self.money])
 
     def answer(self, x, z):
         allocation = np.zeros(self.shape)
         allocation[self.i, self.j] = np.asarray(x)[: len(self.i)]
-        return np.asarray(z)[: self.shape[1]], allocation
+        return self.money * np.asarray(z)[: self.shape[1]], allocation
 
 
 def _one_at_a_time(market, models, solve):
@@ -227,7 +234,7 @@ def Moreau(market, tol):
             result = solver.solve(costs, bounds)
         allocation = np.zeros(stacked[0].shape)
         allocation[:, first.i, first.j] = result.x[:, : len(first.i)]
-        prices = result.z[:, : first.shape[1]]
+        prices = result.z[:, : first.shape[1]] * stacked[1].max(axis=1, keepdims=True)
         return (prices, allocation) if market.batch_shape else (prices[0], allocation[0])
 
     return run
@@ -287,3 +294,6 @@ def proportional_response(market, tol):
         return (prices, allocation) if market.batch_shape else (prices[0], allocation[0])
 
     return run
+
+
+FIRST_ORDER = (SCS, proportional_response)

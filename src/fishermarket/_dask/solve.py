@@ -18,7 +18,7 @@ from fishermarket._markets.solve import start_inputs
 from fishermarket._markets.verify import Verification
 from fishermarket._options import Options
 from fishermarket._status import ADVICE, held_warnings
-from fishermarket._wlcp.solve import _start_vectors
+from fishermarket._wlcp.solve import start_vectors
 
 #: Makes a problem of its arrays, and a start of those that follow them.
 Builder = Callable[..., tuple[Any, Any]]
@@ -43,7 +43,7 @@ def solve_lazily(problem: Any, options: Options) -> Any:
         inputs = [*_market_inputs(problem), *start_inputs(problem, options)]
     else:
         kind, constants = LazySolution, {}
-        vectors = problem.b, problem.w, problem.c, *_start_vectors(problem, options.start)
+        vectors = problem.b, problem.w, problem.c, *start_vectors(problem, options.start)
         build, inputs = _build_wlcp, [Input(vector, 1) for vector in vectors]
         if is_sparse(problem.A):
             build = partial(_build_wlcp, problem.A)

@@ -77,7 +77,7 @@ def _run(task: Task, outputs: Outputs, problem: WLCP, options: Options) -> tuple
     backend = select(options.backend, options.fallback, home, math.prod(shape) * entries)
     if sparse:
         backend = NUMPY
-    vectors = problem.b, problem.w, problem.c, *_start_vectors(problem, options.start)
+    vectors = problem.b, problem.w, problem.c, *start_vectors(problem, options.start)
     job = Job(
         work=partial(_on_chunk, task, options, bool(shape)),
         inputs=[Input(A, 2), *(Input(vector, 1) for vector in vectors)],
@@ -91,7 +91,7 @@ def _run(task: Task, outputs: Outputs, problem: WLCP, options: Options) -> tuple
     return _batch.run(job, backend, home, options), backend
 
 
-def _start_vectors(problem: WLCP, start: Any) -> list[Array]:
+def start_vectors(problem: WLCP, start: Any) -> list[Array]:
     """The x, y and s of the user's `start`, checked against the problem's shape."""
     if start is None:
         return []
