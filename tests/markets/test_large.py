@@ -9,7 +9,8 @@ from families import FAMILIES, draw, planted
 from numpy.testing import assert_allclose
 
 import fishermarket as fm
-from fishermarket._linear import all_pairs, plan, smoothing, working_set
+from fishermarket._linear import all_pairs, clusters, earlier, plan, smoothing, working_set
+from fishermarket._linear.tables import PairTable
 
 SIZES = [(220, 180), (2000, 20), (20, 2000)]
 UTILITIES = ["linear", "quasilinear"]
@@ -52,10 +53,10 @@ def test_pricing_out_recovers_from_poor_candidates(monkeypatch, no_fallback):
     *data, prices, _ = planted(220, 180)
 
     def forgetful(*arguments):
-        estimate = smoothing.sharpen(*arguments)
+        estimate, doubt = smoothing.sharpen(*arguments)
         kept = np.flatnonzero(np.arange(estimate.pairs.size) % 5)
         pairs, allocation = estimate.pairs.subset(kept), estimate.allocation[:, kept]
-        return estimate._replace(pairs=pairs, allocation=allocation)
+        return estimate._replace(pairs=pairs, allocation=allocation), doubt
 
     monkeypatch.setattr(working_set, "sharpen", forgetful)
     assert_allclose(fm.solve(fm.Market(*data)).prices, prices, rtol=1e-7)
@@ -157,6 +158,50 @@ def test_warm_start(size, form, utility):
             # Near a tie, only exact prices are pinned down more closely than √tol.
             warm, cold = solve(*data, earlier, exact=True), solve(*data, exact=True)
             assert_allclose(warm.prices, cold.prices, rtol=1e-12)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("form", [np.array, sp.csr_array], ids=["dense", "sparse"])
+@pytest.mark.parametrize("utility", UTILITIES)
+def test_a_small_move_needs_no_new_search(monkeypatch, no_fallback, utility, form, exact):
+    rng = np.random.default_rng(0)
+    valuations, budgets = form(rng.random((300, 300))), rng.uniform(0.5, 1.5, 300)
+    start = fm.solve(fm.Market(valuations, budgets, utility=utility), exact=exact)
+    budgets, supplies = budgets * rng.uniform(0.99, 1.01, 300), rng.uniform(0.995, 1.005, 300)
+    market = fm.Market(valuations, budgets, supplies, utility)
+    cold = fm.solve(market, exact=True)
+    for module in (earlier, working_set):
+        monkeypatch.delattr(module, "sharpen")
+    warm = fm.solve(market, start=start, exact=True)
+    assert ((warm.allocation > 0) != (start.allocation > 1e-4)).sum() > 0
+    assert_allclose(warm.prices, cold.prices, rtol=1e-12)
+
+
+@pytest.mark.parametrize("utility", UTILITIES)
+@pytest.mark.parametrize("absent", [1, 2], ids=["buyer", "good"])
+@pytest.mark.parametrize("size", SIZES[1:], ids=str)
+def test_a_newcomer_costs_no_more_steps_than_a_cold_start(size, absent, utility):
+    data = [np.array(a) for a in one("log-normal", size)]
+    market = fm.Market(*(a.copy() for a in data), utility)
+    data[absent][3] = 0
+    warm = fm.solve(market, start=fm.solve(fm.Market(*data, utility)))
+    assert warm.success
+    assert warm.iterations <= fm.solve(market).iterations
+
+
+def test_rerouting_finds_the_purchase_that_cannot_absorb_a_move():
+    # Buyer 0 alone now pays 1.2 for good 0, whose share of the money is 1.1.
+    table = PairTable(np.array([0, 1, 1]), np.array([0, 0, 1]), (2, 2))
+    money = clusters.rerouted(table, np.array([[1.2, 0.1, 0.9]]), np.array([1.2, 1]), np.ones(2))
+    assert_allclose(money, [[1.2, -0.1, 1.1]], rtol=1e-5)
+
+
+def test_links_are_the_closest_pairs_between_clusters():
+    # Everyone buys good 0, but for the last buyer, who has good 1.
+    firm = PairTable(np.arange(6), np.array([0, 0, 0, 0, 0, 1]), (6, 2))
+    near = PairTable(*np.divmod(np.arange(12), 2), (6, 2))
+    closeness = np.array([1, 0.5, 1, 0.9, 1, 0.6, 1, 0.8, 1, 0.7, 0.1, 1])
+    assert clusters.links(firm, near, closeness).tolist() == [3, 7, 9, 10]
 
 
 @pytest.mark.parametrize("junk", [np.nan, np.inf, -1, 0, 1e300, 1e-300])

@@ -49,6 +49,23 @@ class Estimate(NamedTuple):
     #: (1, pairs)
     allocation: Array = None
 
+    def widened(self, more: Pairs) -> "Estimate":
+        """With `more` pairs, on which nothing is bought yet."""
+        pairs, shape = self.pairs, more.table.shape
+        keys = np.concatenate([t.buyer * shape[1] + t.good for t in (pairs.table, more.table)])
+        keys, first = np.unique(keys, return_index=True)
+        values = np.concatenate([pairs.values, more.values], axis=1)[:, first]
+        allocation = np.concatenate([self.allocation, np.zeros_like(more.values)], axis=1)
+        table = PairTable(*np.divmod(keys, shape[1]), shape)
+        return self._replace(pairs=Pairs(table, values), allocation=allocation[:, first])
+
+
+class Doubt(NamedTuple):
+    """How far an estimate may be off: see `starts.warm_start`."""
+
+    distance: float
+    blur: float
+
 
 def thresholds(budgets: Array, demand: Array) -> tuple[Array, Array]:
     """The bids that keep a pair, by buyer and by good. Each one's largest bid always passes."""

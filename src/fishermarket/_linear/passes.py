@@ -119,35 +119,38 @@ class WholeMarket:
         buyer, good = map(self.backend.adopt, (pairs.table.buyer, pairs.table.good))
         return pairs, to_numpy(allocation[0, ...][buyer, good])[None]
 
-    def offers(self, prices: Array) -> tuple[Array, Array]:
-        """What one unit of money gives on each pair, and (1, n) at best to each buyer."""
-        offers = self._offers(prices)
-        best = self.table.buyer_max(offers)
-        return offers, self.backend.at_least(best, 1.0) if self.keeps_money else best
+    def best_rates(self, prices: Array, among: Pairs | None = None) -> Array:
+        """(n,): the most that one unit of money gives each buyer, on all pairs or `among` some."""
+        if among is None:
+            rates = to_numpy(self.table.buyer_max(self._offers(prices)))[0]
+        else:
+            rates = among.table.buyer_max(among.values / among.table.of_good(prices[None]))[0]
+        return np.maximum(rates, 1.0) if self.keeps_money else rates
 
-    def within(self, offers: Array, best: Array, margin: float) -> Pairs | None:
-        """The pairs whose offer is within `margin` of their buyer's best."""
-        return self._gather(offers > self.table.of_buyer(best * (1 - margin)))
+    def near(self, prices: Array, rates: Array, margin: float) -> Pairs | None:
+        """The live pairs that offer their buyer's rate less `margin`, unless they are a crowd."""
+        return self._gather(self._exceeding(prices, rates * (1 - margin)))
 
     def better_than(self, prices: Array, rates: Array, slack: float) -> Pairs | None:
         """Price out: the best few pairs of each buyer to whom some offer more than `rates`."""
-        backend, xp, table = self.backend, self.backend.xp, self.table
-        bar = np.where(self.budgets > 0, rates * (1 + slack), np.inf)
-        per_money = backend.floats(self._per_money(prices))
-        if isinstance(table, PairTable):
-            offers = self._offers(prices)
-            found = Pairs(table, self.values).subset(np.flatnonzero(offers > bar[table.buyer]))
-        else:
-            (n, m), bar = self.shape, backend.floats(bar)[:, None]
-            rows = max(1, _BLOCK // m) if backend.on_host else n
-            blocks = [slice(low, min(low + rows, n)) for low in range(0, n, rows)]
-            above = [self.values[0, block, :] * per_money > bar[block, :] for block in blocks]
-            found = self._listed(xp.nonzero(xp.reshape(backend.concat(above, 0), (-1,)))[0])
+        found = self._listed(self._exceeding(prices, rates * (1 + slack)))
         if not found.size:
             return None
         offers = found.values * found.table.of_good(self._per_money(prices)[None])
         halfway = (found.table.buyer_max(offers) + rates) / 2
         return found.subset(np.flatnonzero(offers >= found.table.of_buyer(halfway)))
+
+    def _exceeding(self, prices: Array, rates: Array) -> Array:
+        """For each pair, whether it offers more than `rates` to a buyer who has money."""
+        backend, bar = self.backend, np.where(self.budgets > 0, rates, np.inf)
+        if isinstance(self.table, PairTable):
+            return self._offers(prices) > bar[self.table.buyer]
+        (n, m), bar = self.shape, backend.floats(bar)[:, None]
+        per_money = backend.floats(self._per_money(prices))
+        rows = max(1, _BLOCK // m) if backend.on_host else n
+        blocks = [slice(low, min(low + rows, n)) for low in range(0, n, rows)]
+        above = [self.values[0, block, :] * per_money > bar[block, :] for block in blocks]
+        return backend.concat(above, 0)
 
     def _per_money(self, prices: Array) -> Array:
         """The units that money buys: none without supply, and very many of a free good."""
@@ -159,16 +162,16 @@ class WholeMarket:
     def _gather(self, chosen: Array) -> Pairs | None:
         """The live pairs where `chosen` holds, unless they crowd a dense market."""
         xp, (n, m) = self.backend.xp, self.shape
-        if isinstance(self.table, PairTable):
-            pairs = Pairs(self.table, self.values).subset(np.flatnonzero(chosen))
-        elif int(xp.count_nonzero(chosen)) > n + m + _CROWD * n * m:
+        dense = not isinstance(self.table, PairTable)
+        if dense and int(xp.count_nonzero(chosen)) > n + m + _CROWD * n * m:
             return None
-        else:
-            pairs = self._listed(xp.nonzero(xp.reshape(chosen, (-1,)))[0])
-        return pairs.live(self.budgets, self.supplies)
+        return self._listed(chosen).live(self.budgets, self.supplies)
 
-    def _listed(self, places: Array) -> Pairs:
-        """The pairs at flat `places` of a dense market."""
+    def _listed(self, chosen: Array) -> Pairs:
+        """The pairs where `chosen` holds."""
+        if isinstance(self.table, PairTable):
+            return Pairs(self.table, self.values).subset(np.flatnonzero(chosen))
+        places = self.backend.xp.nonzero(self.backend.xp.reshape(chosen, (-1,)))[0]
         buyer, good = places // self.shape[1], places % self.shape[1]
         values = to_numpy(self.values[0, ...][buyer, good])
         return Pairs(PairTable(to_numpy(buyer), to_numpy(good), self.shape), values[None])

@@ -1,14 +1,12 @@
 """The interior-point solve of a large market on some of its pairs."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from fishermarket._arrays import Array
 from fishermarket._backends import NUMPY
 from fishermarket._linear import starts
 from fishermarket._linear.all_pairs import STEPS, follow_path
-from fishermarket._linear.pairs import Estimate
+from fishermarket._linear.pairs import Doubt, Estimate
 from fishermarket._linear.passes import WholeMarket
 from fishermarket._linear.scaled import ScaledMarket
 from fishermarket._linear.tables import PairTable
@@ -18,13 +16,6 @@ from fishermarket._options import Options
 
 #: Steps on a few pairs are cheap, so the slow but sure start gets many before all pairs are tried.
 _CAUTIOUS_STEPS = 150
-
-
-class Doubt(NamedTuple):
-    """How far an estimate may be off: see `starts.warm_start`."""
-
-    distance: float
-    blur: float
 
 
 def solve_restricted(

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from fishermarket._arrays import Array
-from fishermarket._linear.pairs import GROWTH, Estimate, best_few, thresholds
-from fishermarket._options import Monitor
+from fishermarket._linear.pairs import GROWTH, Doubt, Estimate, best_few, thresholds
+from fishermarket._linear.passes import WholeMarket
 
 #: Past the first sharpness, go on only while pairs keep falling away: the rest are ties.
 _SHARP, _SHARPEST = 4**8, 4**12
@@ -21,29 +21,31 @@ _TRUST, _SETTLED = 4.0, 1.0
 _CG_FALL = 0.02
 
 
-def sharpen(
-    estimate: Estimate, budgets: Array, supplies: Array, keeps_money: bool, monitor: Monitor
-) -> Estimate:
-    """Raise the sharpness until the pairs are little more than a forest."""
+def sharpen(market: WholeMarket, estimate: Estimate) -> tuple[Estimate, Doubt] | None:
+    """Raise the sharpness until the pairs are little more than a forest. None if there are none."""
     excess = estimate.pairs.size
-    while True:
-        estimate, left = _next_level(estimate, budgets, supplies, keeps_money, monitor)
-        if not left or estimate.r >= (_SHARPEST if left < 0.7 * excess else _SHARP):
-            return estimate
+    while excess:
+        estimate, left = _next_level(market, estimate)
+        if estimate.r >= (_SHARPEST if left < 0.7 * excess else _SHARP):
+            break
         excess = left
+    if not estimate.pairs.size:
+        return None
+    # The moves still to come shrink by the same factor at each level.
+    prices = estimate.prices * np.exp(estimate.trend / (GROWTH - 1))
+    return estimate._replace(prices=prices), Doubt(1 / estimate.r, 0.1)
 
 
-def _next_level(
-    estimate: Estimate, budgets: Array, supplies: Array, keeps_money: bool, monitor: Monitor
-) -> tuple[Estimate, int]:
+def _next_level(market: WholeMarket, estimate: Estimate) -> tuple[Estimate, int]:
     """The next estimate, and how many more pairs it has than there is room for."""
+    budgets, supplies = market.budgets, market.supplies
     (table, values), r = estimate.pairs, estimate.r * GROWTH
     # Prices lie about a constant times 1/r from their limit, which predicts their next move.
     prices = estimate.prices * np.exp(estimate.trend / GROWTH)
     K = values / table.of_good(prices[None])
     best = table.buyer_max(K)
     cash = np.full(len(budgets), 1e-300)
-    if keeps_money:
+    if market.keeps_money:
         best = np.maximum(best, 1.0)
         cash += best[0] ** -r
     K /= table.of_buyer(best)
@@ -58,7 +60,7 @@ def _next_level(
 
     z, size = np.zeros(len(supplies)), np.inf
     for step in range(_NEWTON_STEPS + 1):
-        monitor.check()
+        market.monitor.check()
         columns = np.exp(z)
         per_total = 1 / (kernel @ columns + cash)
         rows = budgets * per_total
