@@ -42,12 +42,13 @@ def measure(market, backend):
     eq = fm.solve(market, backend=backend)
     figures = {"peak": peak_bytes(), "added": peak_bytes() - before, "error": np.max(eq.error)}
     figures["output"] = sum(getattr(a, "nbytes", 0) for a in vars(eq).values())
-    while len(times) < 3 or sum(times) < 10:
+    while len(times) < 5 or sum(times) < 10:
         del eq
         start = time.perf_counter()
         eq = fm.solve(market, backend=backend)
         times.append(time.perf_counter() - start)
-    return {**figures, "seconds": min(times)}
+    # A short job gets more runs than a long one, so its best time would flatter it.
+    return {**figures, "seconds": np.median(times)}
 
 
 def interrupt(market, backend, delay):
