@@ -245,7 +245,7 @@ def test_a_refusal_names_the_option_that_settles_it(text, message, option, first
         (b"\xd0\xcf\x11\xe0rest", "old .xls"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\x01\x02", "not a text file"),
         (b"PK\x03\x04cut short", "damaged"),
-        (gzip.compress(b"x,y\n1,2")[:-6], "damaged"),
+        (gzip.compress(b"x,y\n1,2", mtime=0)[:-6], "damaged"),
     ],
 )
 def test_bad_content_is_refused_with_its_place(text, message):
