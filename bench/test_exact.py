@@ -1,5 +1,7 @@
 """What exact=True and certify cost."""
 
+from functools import partial
+
 import data_sets
 import numpy as np
 import peers
@@ -9,24 +11,26 @@ from families import draw
 import fishermarket as fm
 
 
-def compare(benchmark, report, work, market, target):
-    assert np.max(benchmark(fm.solve, market, exact=True).error) <= 1e-12
-    exact = benchmark.stats["min"]
-    interior, _ = peers.best_time(lambda: fm.solve(market))
+def compare(report, work, market, target, backend="numpy"):
+    solve = partial(fm.solve, market, backend=backend, fallback=False)
+    assert np.max(solve(exact=True).error) <= 1e-12
+    # The two take turns, so that a change in the machine's speed reaches both.
+    runs = [partial(solve, exact=exact) for exact in (True, False)]
+    exact, interior = np.min([[peers.best_time(r, 0.1)[0] for r in runs] for _ in range(10)], 0)
     details = f"{exact:.3g} s with it, {interior:.3g} s without"
     report(f"exact=True, {work}", f"{exact / interior:.2f}× the time", target, details)
 
 
 @pytest.mark.parametrize("name", data_sets.DATA_SETS)
-def test_public_data(benchmark, report, public_data, name):
+def test_public_data(report, public_data, name):
     target = "at most 2×" if name == "household" else "none"
-    compare(benchmark, report, name, data_sets.DATA_SETS[name](public_data), target)
+    compare(report, name, data_sets.DATA_SETS[name](public_data), target)
 
 
 @pytest.mark.parametrize("family", ["uniform", "small integers"])
-def test_batch(benchmark, report, family):
+def test_batch(report, family):
     market = fm.Market(*draw(family, 10_000, 10, 10))
-    compare(benchmark, report, f"10,000 markets of 10×10, {family}", market, "none")
+    compare(report, f"10,000 markets of 10×10, {family}, numba", market, "none", "numba")
 
 
 def test_certify_household(benchmark, report, public_data):
