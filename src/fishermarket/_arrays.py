@@ -142,3 +142,11 @@ def first_bad_cell(a: Array, *, signed: bool = False) -> tuple[tuple[int, ...], 
     if is_sparse(a):
         return (int(np.searchsorted(a.indptr, at, side="right")) - 1, int(a.indices[at])), value
     return tuple(int(i) for i in np.unravel_index(at, host.shape)), value
+
+
+def graph_of(tails: Array, heads: Array, size: int) -> Array:
+    """The SciPy adjacency matrix of some edges among `size` nodes."""
+    from scipy.sparse import csr_array
+
+    ends = tails.astype(np.int32), heads.astype(np.int32)
+    return csr_array((np.ones(tails.size), ends), shape=(size, size))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fishermarket._arrays import Array
+from fishermarket._arrays import Array, graph_of
 
 
 class Edges(NamedTuple):
@@ -89,12 +89,14 @@ class Forest:
 
         self.nodes, self.edges = nodes, edges
         buyer, good, top = edges.buyer, edges.good, nodes.member.size
-        count, label = connected_components(_graph(buyer, good, top + 1), directed=False)
+        count, label = connected_components(graph_of(buyer, good, top + 1), directed=False)
         order, rank = nodes.by_wealth
         richest = np.full(count, -1)
         np.maximum.at(richest, label[buyer], np.maximum(rank[buyer], rank[good]))
         roots = order[richest[richest >= 0]]
-        graph = _graph(np.append(buyer, np.full(roots.size, top)), np.append(good, roots), top + 1)
+        graph = graph_of(
+            np.append(buyer, np.full(roots.size, top)), np.append(good, roots), top + 1
+        )
         visited, above = breadth_first_order(graph, top, directed=False)
 
         self.trees, self.node = roots.size, visited[1:].astype(np.intp)
@@ -152,10 +154,3 @@ class Forest:
             excess -= np.where(fixed, 0, excess[root] * share)
             stake = np.where(fixed, worth, np.minimum(share, 1 - share) * money)
         return Balance(potential, np.where(is_good, -excess, excess), stake)
-
-
-def _graph(tails: Array, heads: Array, size: int) -> Array:
-    from scipy.sparse import csr_array
-
-    ends = tails.astype(np.int32), heads.astype(np.int32)
-    return csr_array((np.ones(tails.size), ends), shape=(size, size))

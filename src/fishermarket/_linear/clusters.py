@@ -6,8 +6,8 @@ fall together. So a new purchase can only join two clusters, by one of their clo
 
 import numpy as np
 
-from fishermarket._arrays import Array
-from fishermarket._linear.tables import PairTable
+from fishermarket._arrays import Array, graph_of
+from fishermarket._linear.tables import PairTable, maxima
 from fishermarket._newton.sparse_cholesky import SparseCholesky
 
 #: How much less readily prices give way than purchases do. It makes the system definite.
@@ -42,12 +42,10 @@ def rerouted(table: PairTable, money: Array, budgets: Array, worth: Array) -> Ar
 
 def links(firm: PairTable, near: PairTable, closeness: Array) -> Array:
     """The places of the `near` pairs that best join the clusters which the `firm` ones make."""
-    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
     n, m = firm.shape
-    ends = firm.buyer.astype(np.int32), (n + firm.good).astype(np.int32)
-    graph = csr_array((np.ones(len(firm.buyer)), ends), shape=(n + m, n + m))
+    graph = graph_of(firm.buyer, n + firm.good, n + m)
     cluster = connected_components(graph, directed=False)[1]
     sides = cluster[near.buyer], cluster[n + near.good]
     across = np.flatnonzero(sides[0] != sides[1])
@@ -55,8 +53,7 @@ def links(firm: PairTable, near: PairTable, closeness: Array) -> Array:
     for side in sides:
         left = across
         for _ in range(_LINKS):
-            best = np.zeros(n + m)
-            np.maximum.at(best, side[left], closeness[left])
+            best = maxima(side[left], closeness[None, left], n + m)[0]
             closest = closeness[left] == best[side[left]]
             chosen[left[closest]], left = True, left[~closest]
     return np.flatnonzero(chosen)

@@ -13,6 +13,8 @@ from fishermarket._markets.chunk import Guess
 _STALE = 0.1
 #: While no buyer could gain more than this at the earlier prices, the valuations are as they were.
 _UNCHANGED = 1e-4
+#: The rate from which a quasilinear buyer surely prefers a good to keeping the money.
+_BEATS_CASH = 1.001
 
 
 def from_earlier(market: WholeMarket, guess: Guess) -> tuple[Estimate, Doubt] | None:
@@ -23,12 +25,13 @@ def from_earlier(market: WholeMarket, guess: Guess) -> tuple[Estimate, Doubt] | 
     (table, values), allocation = bought
     money = allocation * table.of_good(prices[None])
     spent, budgets = table.buyer_sum(money)[0], market.budgets
-    if market.keeps_money:
-        # A buyer to whom goods were worth no more than money may have kept any amount.
-        budgets = np.where(market.best_rates(prices, bought[0]) < 1.001, spent, budgets)
-    elif spent.sum() > 0:
+    if not market.keeps_money and spent.sum() > 0:
         level = budgets[spent > 0].sum() / spent.sum()
         prices, spent = level * prices, level * spent
+    rates = market.best_rates(prices, bought[0])
+    if market.keeps_money:
+        # A buyer to whom goods were worth no more than money may have kept any amount.
+        budgets = np.where(rates < _BEATS_CASH, spent, budgets)
     sold = table.good_sum(allocation)[0]
     moved = max(_distance(spent, budgets), _distance(sold, market.supplies), 1e-6)
     if not moved < _STALE:
@@ -42,11 +45,10 @@ def from_earlier(market: WholeMarket, guess: Guess) -> tuple[Estimate, Doubt] | 
     def has_newcomers(pairs: Pairs) -> bool:
         """Whether a buyer or a good takes part that did not before: a move of unknown size."""
         buyer, good = pairs.table.buyer, pairs.table.good
-        keen = pairs.values[0] > 1.001 * market.keeps_money * prices[good]
+        keen = pairs.values[0] > _BEATS_CASH * market.keeps_money * prices[good]
         return bool((keen & (spent[buyer] == 0)).any() or (sold[good] == 0).any())
 
     estimate = Estimate(bought[0], prices, 0.5 / moved, 0.0, allocation)
-    rates = market.best_rates(prices, bought[0])
     if outbid(rates) <= _UNCHANGED:
         rescaled = estimate._replace(allocation=allocation * (budgets / spent)[table.buyer])
         linked = _linked(market, rescaled, rates, moved)

@@ -84,12 +84,12 @@ def room(buyer: Array, goods: int) -> int:
     return int(n + m + 0.35 * min(n, m) + spare)
 
 
-def best_few(table: PairTable, scores: Array, bar: float) -> tuple[Array, int]:
-    """The places of the scores that reach `bar`, and of the next best while there is room.
+def best_few(table: PairTable, scores: Array) -> tuple[Array, int]:
+    """The places of the scores that reach 1, and of the next best while there is room.
 
     Also how many places there are beyond that room.
     """
-    places = np.flatnonzero(scores >= bar)
+    places = np.flatnonzero(scores >= 1)
     count = room(table.buyer[places], table.shape[1])
     if len(places) >= count:
         return places, len(places) - count

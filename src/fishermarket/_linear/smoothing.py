@@ -81,7 +81,7 @@ def _next_level(market: WholeMarket, estimate: Estimate) -> tuple[Estimate, int]
     bids = K[0] * rows[table.buyer] * columns[table.good]
     by_buyer, by_good = thresholds(budgets, demand)
     scores = bids / np.minimum(by_buyer[table.buyer], by_good[table.good])
-    kept, excess = best_few(table, scores, 1)
+    kept, excess = best_few(table, scores)
     pairs, moved = estimate.pairs.subset(kept), prices * np.exp(z / -r)
     allocation = bids[kept] * (supplies / demand)[pairs.table.good]
     trend = np.where(listed, np.log(moved / estimate.prices), 0.0)

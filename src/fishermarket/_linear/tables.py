@@ -105,10 +105,10 @@ class PairTable:
         return np.bincount(self.good, a[0], self.shape[1]).astype(float, copy=False)[None]
 
     def buyer_max(self, a: Array) -> Array:
-        return _maxima(self.buyer, a, self.shape[0])
+        return maxima(self.buyer, a, self.shape[0])
 
     def good_max(self, a: Array) -> Array:
-        return _maxima(self.good, a, self.shape[1])
+        return maxima(self.good, a, self.shape[1])
 
     def where_paired(self, a: Array) -> Array:
         return np.where(np.bincount(self.good, minlength=self.shape[1]) > 0, a, 0.0)
@@ -139,7 +139,8 @@ class PairTable:
         return matrix[self.buyer, self.good][None] if len(self.buyer) else np.zeros((1, 0))
 
 
-def _maxima(groups: Array, a: Array, count: int) -> Array:
+def maxima(groups: Array, a: Array, count: int) -> Array:
+    """(1, count): the largest of the (1, k) entries `a` in each group, and at least 0."""
     result = np.zeros(count)
     np.maximum.at(result, groups, a[0])
     return result[None]
