@@ -2,7 +2,6 @@
 
 import _thread
 import itertools
-import re
 import threading
 import tracemalloc
 
@@ -32,10 +31,8 @@ def refusal(market, **options):
 
 def test_a_batch_too_long_is_refused_with_its_size(small_machine):
     market = fm.Market(np.ones((10, 10)), np.ones((1000, 1, 10)), np.ones((1000, 10)))
-    message, taken = refusal(market, backend="numpy")
-    needed = float(re.search(r"a batch of 1,000,000 problems needs about (\S+) GB", message)[1])
-    # The results take 1.06 GB. Working memory adds up to 0.2 GB, by the number of cores.
-    assert 1.1 <= needed <= 1.3
+    message, taken = refusal(market, backend="numpy", threads=1)
+    assert "a batch of 1,000,000 problems needs about 1.1 GB" in message
     assert "0.1 GB is available" in message
     assert taken < 10**7
 
