@@ -8,15 +8,16 @@ demo: $(VENV)/has-fast
 	$(BIN)/fishermarket solve examples/estate.csv
 
 test: $(VENV)/has-test
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal $(TESTS)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy src
+	$(BIN)/lint-imports
 
 bench: $(VENV)/has-bench
-	$(BIN)/pytest -q bench --benchmark-quiet
+	$(BIN)/pytest -q bench --benchmark-quiet -p no:randomly
 	PYTHONPATH=tests $(BIN)/python bench/compare.py
 
 $(BIN)/python:

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
 import fishermarket as fm
-from fishermarket._threads import cores
+from fishermarket._batch.threads import cores
 
 TOLERANCES = (1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-14)
 #: The seconds after which a first-order peer stops, on one market.

@@ -1,9 +1,15 @@
 import os
+import signal
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
 from libraries import LIBRARIES, Library
+
+import fishermarket as fm
+from fishermarket._cli import main
 
 settings.register_profile(
     "quick",
@@ -29,3 +35,83 @@ def public_data():
     if not folder:
         pytest.skip("FISHERMARKET_DATA is not set")
     return Path(folder)
+
+
+@pytest.fixture(params=["numpy", "numba"])
+def cpu_backend(request):
+    if request.param == "numba":
+        pytest.importorskip("numba")
+    return request.param
+
+
+@pytest.fixture
+def solve_anywhere(request):
+    """Solve NumPy data with the library or kernel named by the test's parameter."""
+    if request.param == "numba":
+        pytest.importorskip("numba")
+        return lambda *data: fm.solve(fm.Market(*data), backend="numba", fallback=False)
+    lib = Library(request.param)
+    return lambda *data: lib.solve(lib.market(*data))
+
+
+@pytest.fixture
+def save(tmp_path, monkeypatch):
+    """Write text or bytes to a file in an empty working folder, and return its name."""
+    monkeypatch.chdir(tmp_path)
+
+    def save(content, name="market.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return name
+
+    return save
+
+
+@pytest.fixture
+def save_book(save):
+    """Write a workbook from lists of rows, given by the sheets' names."""
+    openpyxl = pytest.importorskip("openpyxl")
+
+    def save_book(**sheets):
+        book = openpyxl.Workbook()
+        book.remove(book.active)
+        for title, rows in sheets.items():
+            sheet = book.create_sheet(title)
+            for row in rows:
+                sheet.append(row)
+        book.save("market.xlsx")
+        return "market.xlsx"
+
+    return save_book
+
+
+@pytest.fixture
+def command(capsys):
+    """Run `fishermarket solve`, and return its exit code, output and error output."""
+
+    def command(*arguments):
+        code = main(["solve", *map(str, arguments)])
+        return code, *capsys.readouterr()
+
+    return command
+
+
+@pytest.fixture
+def uninstall(monkeypatch):
+    """Make a module look absent. Unlike None in `sys.modules`, this misleads no other library."""
+
+    def uninstall(name):
+        def find_spec(wanted, *_):
+            if wanted == name:
+                raise ModuleNotFoundError(f"No module named {name!r}", name=name)
+
+        monkeypatch.delitem(sys.modules, name, raising=False)
+        finder = SimpleNamespace(find_spec=find_spec)
+        monkeypatch.setattr(sys, "meta_path", [finder, *sys.meta_path])
+
+    return uninstall
+
+
+@pytest.fixture(autouse=True, scope="session")
+def ctrl_c_interrupts():
+    """A shell starts its background jobs with Ctrl-C ignored, and some tests press it."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -8,7 +8,7 @@ import pytest
 
 import fishermarket as fm
 from fishermarket import _backends
-from fishermarket._arrays import to_numpy
+from fishermarket._backends.arrays import to_numpy
 
 LIBRARIES = ("numpy", "strict-device1", "strict-device2", "torch", "cupy")
 

@@ -5,23 +5,26 @@
 array([8.667, 4.333])
 """
 
-from fishermarket._exact.certificate import CertificationError
-from fishermarket._exact.certify import certify
-from fishermarket._files import read
+from fishermarket._batch.results import History
+from fishermarket._io.files.reading import read
+from fishermarket._markets.certify import certify
+from fishermarket._markets.equilibrium import Equilibrium
+from fishermarket._markets.linear.exact.certificate import Bundle, Certificate, CertificationError
 from fishermarket._markets.market import Market
-from fishermarket._markets.verify import verify
-from fishermarket._methods.full_newton import FullNewton
-from fishermarket._random import random_markets
-from fishermarket._results import Equilibrium, Solution
-from fishermarket._solve import solve
+from fishermarket._markets.random import random_markets
+from fishermarket._markets.verify import Verification
+from fishermarket._pickles import publish as _publish
+from fishermarket._solve import solve, verify
 from fishermarket._status import (
     BackendFallbackWarning,
     BackendUnavailableError,
     SolveWarning,
     Status,
 )
+from fishermarket._wlcp.method import FullNewton
 from fishermarket._wlcp.problem import WLCP
 from fishermarket._wlcp.random import random_wlcps
+from fishermarket._wlcp.solution import Solution
 
 __version__ = "0.1.0"
 
@@ -43,3 +46,10 @@ __all__ = [
     "solve",
     "verify",
 ]
+
+# Results hand out these four as well, so their pickles too need a name that will last.
+_publish(
+    __name__,
+    *(Bundle, Certificate, History, Verification),
+    *(value for value in map(globals().get, __all__) if isinstance(value, type)),
+)

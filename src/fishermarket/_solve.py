@@ -1,31 +1,61 @@
-"""The entry point."""
+"""The entry points."""
 
+from collections.abc import Sequence
 from typing import Any, overload
 
-from fishermarket._arrays import any_lazy, on_device_of
+from fishermarket._backends.arrays import Array, any_lazy, on_device_of
+from fishermarket._batch.options import Options
+from fishermarket._markets.equilibrium import Equilibrium
 from fishermarket._markets.market import Market
 from fishermarket._markets.solve import solve_market
-from fishermarket._options import Options
-from fishermarket._results import Equilibrium, Solution
+from fishermarket._markets.verify import Verification, verify_market
+from fishermarket._wlcp.method import FullNewton
 from fishermarket._wlcp.problem import WLCP
+from fishermarket._wlcp.solution import Solution
 from fishermarket._wlcp.solve import solve_wlcp
 
 
 @overload
-def solve(problem: Market, **options: Any) -> Equilibrium: ...
+def solve(
+    problem: Market,
+    *,
+    backend: str = ...,
+    fallback: bool = ...,
+    method: FullNewton | None = ...,
+    tol: float = ...,
+    max_iter: int | None = ...,
+    start: Equilibrium | None = ...,
+    exact: bool = ...,
+    threads: int | None = ...,
+    progress: bool = ...,
+    history: bool = ...,
+) -> Equilibrium: ...
 @overload
-def solve(problem: WLCP, **options: Any) -> Solution: ...
+def solve(
+    problem: WLCP,
+    *,
+    backend: str = ...,
+    fallback: bool = ...,
+    method: FullNewton | None = ...,
+    tol: float = ...,
+    max_iter: int | None = ...,
+    start: Solution | Sequence[Array] | None = ...,
+    exact: bool = ...,
+    threads: int | None = ...,
+    progress: bool = ...,
+    history: bool = ...,
+) -> Solution: ...
 
 
-def solve(  # type: ignore[misc]
+def solve(
     problem: Market | WLCP,
     *,
     backend: str = "auto",
     fallback: bool = True,
-    method: Any = None,
+    method: FullNewton | None = None,
     tol: float = 1e-8,
     max_iter: int | None = None,
-    start: Any = None,
+    start: Equilibrium | Solution | Sequence[Array] | None = None,
     exact: bool = False,
     threads: int | None = None,
     progress: bool = False,
@@ -96,12 +126,40 @@ def solve(  # type: ignore[misc]
             f"solve needs a Market or a WLCP, not {type(problem).__name__}: "
             "wrap valuations as fishermarket.Market(valuations)"
         )
-    arrays = vars(problem).values()
-    if any_lazy(*arrays):
+    if any_lazy(*vars(problem).values()):
         from fishermarket._dask.solve import solve_lazily
 
         return solve_lazily(problem, options)
-    with on_device_of(*arrays):
+    with on_device_of(*vars(problem).values()):
         if isinstance(problem, Market):
             return solve_market(problem, options)
         return solve_wlcp(problem, options)
+
+
+def verify(market: Market, prices: Any, allocation: Any) -> Verification:
+    """Measure how far any solver's answer is from an equilibrium of `market`.
+
+    Parameters
+    ----------
+    market : Market
+    prices : (..., goods) array
+    allocation : (..., buyers, goods) array or SciPy sparse matrix
+
+    Returns
+    -------
+    Verification
+
+    Examples
+    --------
+    >>> import fishermarket as fm
+    >>> market = fm.Market([[8, 2], [3, 7]])
+    >>> fm.verify(market, [1, 1], [[1, 0], [0, 1]]).error
+    0.0
+    >>> fm.verify(market, [1, 1], [[0, 1], [1, 0]]).optimality
+    0.75
+    """
+    if any_lazy(*vars(market).values(), prices, allocation):
+        from fishermarket._dask.solve import verify_lazily
+
+        return verify_lazily(market, prices, allocation)
+    return verify_market(market, prices, allocation)

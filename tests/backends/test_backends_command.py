@@ -9,9 +9,9 @@ import pytest
 from cupy_double import cupy
 from libraries import Library
 
-from fishermarket import _backends, _self_check
+from fishermarket import _backends
 from fishermarket._backends.cupy_backend import CupyBackend
-from fishermarket._cli import main
+from fishermarket._cli import main, self_check
 
 
 def test_the_listing_has_every_backend_with_its_version_and_device(gpu, capsys):
@@ -74,7 +74,7 @@ def _crash(*_, **__):
 def test_a_faulty_gpu_fails(gpu, monkeypatch, capsys, method, fault, words):
     _backends.load("cupy")
     monkeypatch.setattr(CupyBackend, method, fault)
-    monkeypatch.setattr(_self_check, "cases", lambda cases=_self_check.cases: [next(cases())])
+    monkeypatch.setattr(self_check, "cases", lambda cases=self_check.cases: [next(cases())])
     assert main(["backends", "cupy", "--check"]) == 1
     out = capsys.readouterr().out
     assert "FAIL" in out

@@ -10,8 +10,8 @@ import pytest
 from cupy_double import cupy
 
 import fishermarket as fm
-from fishermarket._options import Monitor
-from fishermarket._self_check import _planted_problems
+from fishermarket._cli.self_check import _planted_problems
+from fishermarket._ipm.control import Monitor
 
 #: Batch length, rows, columns.
 SIZES = [(1, 3, 5), (1, 40, 90), (20, 3, 5), (400, 3, 5), (30, 25, 60)]

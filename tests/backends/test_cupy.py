@@ -16,8 +16,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fishermarket as fm
-from fishermarket import _backends, _self_check
+from fishermarket import _backends
 from fishermarket._backends import cupy_backend
+from fishermarket._cli import self_check
 
 GARBAGE = {
     "a plausible root": lambda pivot, entry: math.sqrt(abs(pivot)),
@@ -54,7 +55,7 @@ def test_the_double_is_as_awkward_as_cupy(gpu):
 
 
 def test_the_self_check_passes(gpu):
-    verdicts = list(_self_check.check(_backends.load("cupy")))
+    verdicts = list(self_check.check(_backends.load("cupy")))
     assert [verdict for verdict in verdicts if verdict.fault] == []
     assert all(verdict.ran_on.startswith("cupy") for verdict in verdicts)
 
@@ -135,7 +136,7 @@ def test_a_failed_factor_is_noticed_whatever_it_holds(gpu, garbage):
 
 def test_the_callers_linalg_setting_does_not_end_a_chunk(gpu):
     with sys.modules["cupyx"].errstate(linalg="raise"):
-        assert next(_self_check.check(_backends.load("cupy"))).fault is None
+        assert next(self_check.check(_backends.load("cupy"))).fault is None
 
 
 def test_stacks_are_factored_together_and_one_matrix_as_two_dimensional(gpu):

@@ -1,7 +1,6 @@
 """A GPU script on a machine without a GPU."""
 
 import re
-import sys
 
 import pytest
 from numpy.testing import assert_allclose
@@ -12,9 +11,9 @@ from fishermarket._cli import main
 
 
 @pytest.fixture(params=["no CuPy", "no driver"])
-def cause(request, monkeypatch):
+def cause(request, uninstall):
     if request.param == "no CuPy":
-        monkeypatch.setitem(sys.modules, "cupy", None)
+        uninstall("cupy")
         return r"CuPy is not installed\. Run pip install"
     if pytest.importorskip("cupy").cuda.runtime.driverGetVersion():
         pytest.skip("this machine has an NVIDIA driver")

@@ -13,8 +13,9 @@ from cupy_double import cupy as double
 from families import draw, planted
 
 import fishermarket as fm
-from fishermarket import _backends, _self_check
+from fishermarket import _backends
 from fishermarket._backends import cupy_backend
+from fishermarket._cli import self_check
 
 cupy = pytest.importorskip("cupy")
 cupyx = importlib.import_module("cupyx")
@@ -25,7 +26,7 @@ UTILITIES = [("quasilinear", None), ("leontief", None), ("cobb-douglas", None), 
 
 def _use_every_path():
     backend = _backends.load("cupy")
-    assert not any(verdict.fault for verdict in _self_check.check(backend))
+    assert not any(verdict.fault for verdict in self_check.check(backend))
     hard = draw("90% zeros", 10, 6, 5)[0], [[1, 2, 0, 1, 1, 1]], [1, 1, 0, 1, 1]
     for data in (hard, planted(600, 60)[:3]):
         for utility, rho in [("linear", None), *UTILITIES]:

@@ -1,6 +1,5 @@
 """What is particular to PyTorch. The solver's own tests run on it through the `lib` fixture."""
 
-import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import fishermarket as fm
 from fishermarket import _backends
-from fishermarket._options import Monitor
+from fishermarket._ipm.control import Monitor
 
 torch = pytest.importorskip("torch")
 
@@ -130,7 +129,7 @@ def test_the_hosts_exhaustion_is_recognised():
     assert _backends.load("torch", torch.ones(1)).release_memory(caught.value)
 
 
-def test_without_torch(monkeypatch):
-    monkeypatch.setitem(sys.modules, "torch", None)
+def test_without_torch(uninstall):
+    uninstall("torch")
     with pytest.raises(fm.BackendUnavailableError, match=r"PyTorch is not installed.*\[torch\]"):
         _backends.load("torch")

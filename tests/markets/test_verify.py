@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import fishermarket as fm
-from fishermarket._arrays import to_numpy
+from fishermarket._backends.arrays import to_numpy
 
 V = [[8, 2], [3, 7]]
 RIGHT = [[1, 0], [0, 1]]

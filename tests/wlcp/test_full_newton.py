@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from wlcp_families import draw, holds, problem_on
 
 import fishermarket as fm
-from fishermarket._paper.problems import problem_1, problem_2, problem_3
+from fishermarket._cli.rerun.problems import problem_1, problem_2, problem_3
 
 quiet = pytest.mark.filterwarnings("ignore::fishermarket.SolveWarning")
 SMALL = fm.WLCP([[1, 1]], [6], [1, 2])

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from wlcp_families import problem_on
 
 import fishermarket as fm
-from fishermarket._options import Monitor
+from fishermarket._ipm.control import Monitor
 
 GOOD = {"A": [[1, 1]], "b": [6], "w": [1, 2]}
 

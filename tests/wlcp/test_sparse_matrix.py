@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import shortest_path
 from wlcp_families import draw, holds
 
 import fishermarket as fm
-from fishermarket import _memory
-from fishermarket._newton.sparse import SparseMatrix
+from fishermarket._backends import memory
+from fishermarket._ipm.matrices.sparse import SparseMatrix
 
 quiet = pytest.mark.filterwarnings("ignore::fishermarket.SolveWarning")
 
@@ -81,7 +81,7 @@ def test_lapack_gets_only_the_factors_that_fill_in(n, per_column, full):
 
 
 def test_a_product_too_large_for_memory_is_refused_with_its_size(monkeypatch):
-    monkeypatch.setattr(_memory, "available_bytes", lambda: 10**9)
+    monkeypatch.setattr(memory, "available_bytes", lambda: 10**9)
     A = scattered(50_000, 1000, 500)
     with pytest.raises(MemoryError, match=r"order 50,000, needs about [\d.]+ GB"):
         fm.solve(fm.WLCP(A, np.ones(50_000), np.ones(51_000)))

@@ -5,14 +5,14 @@ that is of its library, and raises BackendUnavailableError, with cause and cure,
 """
 
 import importlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 
 import array_api_compat as compat
 
-from fishermarket._arrays import Array, is_foreign, namespace
+from fishermarket._backends.arrays import Array, is_foreign, namespace
 from fishermarket._backends.base import Backend
 from fishermarket._backends.numpy_backend import NUMPY
 from fishermarket._status import BackendFallbackWarning, BackendUnavailableError, warn
@@ -23,6 +23,9 @@ NAMES = ("numpy", "numba", "cupy", "torch")
 _GPU_ENTRIES = 50_000_000
 #: A GPU takes as long to launch its kernels as a CPU takes to work through this many.
 _GPU_CALL_ENTRIES = 500_000
+
+#: Whether some compiled code, with its start-up, would beat NumPy on so many numbers.
+Pays = Callable[[int], bool]
 
 _calls: ContextVar[int] = ContextVar("calls", default=1)
 
@@ -61,15 +64,17 @@ def home_of(*arrays: Array) -> Backend:
     return NUMPY
 
 
-def select(name: str, fallback: bool, home: Backend, entries: int, kernel: bool = False) -> Backend:
+def select(
+    name: str, fallback: bool, home: Backend, entries: int, pays: Pays | None = None
+) -> Backend:
     """The backend on which to solve a job of `entries` numbers whose input lives at `home`.
 
-    `kernel` says that the compiled kernel can do the job. Without it, "numba" is NumPy.
+    `pays` is given where compiled code can do the job. Without it, "numba" is NumPy.
     """
     if name == home.name or (name == "auto" and not home.on_host):
         return home
     if name == "auto":
-        return _fastest_for_host_arrays(entries, kernel)
+        return _fastest_for_host_arrays(entries, pays)
     try:
         backend = load(name)
     except BackendUnavailableError as error:
@@ -77,14 +82,14 @@ def select(name: str, fallback: bool, home: Backend, entries: int, kernel: bool 
             raise
         warn(f"{error} Solving on the CPU with NumPy instead.", BackendFallbackWarning)
         return NUMPY
-    return NUMPY if name == "numba" and not kernel else backend
+    return NUMPY if name == "numba" and pays is None else backend
 
 
-def _fastest_for_host_arrays(entries: int, kernel: bool) -> Backend:
+def _fastest_for_host_arrays(entries: int, pays: Pays | None) -> Backend:
     total = entries * _calls.get()
     if total >= _GPU_ENTRIES and entries >= _GPU_CALL_ENTRIES:
         try:
             return load("cupy")
         except BackendUnavailableError:
             pass
-    return load("numba") if kernel and _module("numba").pays(total) else NUMPY
+    return load("numba") if pays and pays(total) else NUMPY

@@ -13,7 +13,7 @@ from typing import Any, Self, TypeAlias
 import array_api_compat as compat
 import numpy as np
 
-from fishermarket._arrays import Array, namespace, to_numpy
+from fishermarket._backends.arrays import Array, namespace, to_numpy
 
 #: Solves a factored stack of systems for right-hand sides of shape (K, order).
 Solver: TypeAlias = Callable[[Array], Array]

@@ -10,7 +10,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from fishermarket._arrays import Array, to_numpy
+from fishermarket._backends.arrays import Array, to_numpy
 from fishermarket._backends.base import Solver
 from fishermarket._backends.device import DeviceBackend
 from fishermarket._extras import install_hint

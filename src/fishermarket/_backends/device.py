@@ -4,7 +4,7 @@ On a GPU every operation is a kernel launch and every look at a value stalls the
 backends use the fewest calls, in place where they can, and never branch on an array's contents.
 """
 
-from fishermarket._arrays import Array
+from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Backend
 
 #: The working memory for each number that a member iterates on, with room for fragmentation.

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fishermarket._arrays import Array, to_numpy
+from fishermarket._backends.arrays import Array, to_numpy
 from fishermarket._backends.base import Backend, Solver
 
 #: A chunk's arrays should fit in cache, yet repay passing the interpreter lock between threads.

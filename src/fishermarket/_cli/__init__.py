@@ -13,8 +13,8 @@ import warnings
 from collections.abc import Sequence
 
 import fishermarket
+from fishermarket._io.views import printable
 from fishermarket._status import BackendUnavailableError
-from fishermarket._views import printable
 
 _SUBCOMMANDS: tuple[str, ...] = (
     # The modules' names, in the order in which --help lists them.

@@ -6,8 +6,9 @@ from importlib import metadata
 from typing import Any
 
 import fishermarket as fm
-from fishermarket import _backends, _self_check
+from fishermarket import _backends
 from fishermarket._backends.base import Backend
+from fishermarket._cli import self_check
 
 
 def register(subparsers: Any) -> None:
@@ -55,13 +56,13 @@ def _installed_version(name: str) -> str:
 
 
 def _check(backend: Backend) -> bool:
-    verdicts = list(_self_check.check(backend))
+    verdicts = list(self_check.check(backend))
     faults = [verdict for verdict in verdicts if verdict.fault is not None]
     if faults:
         print(f"       FAIL: {len(faults)} of {len(verdicts)} checks")
         print(*(f"         {verdict.name}: {verdict.fault}" for verdict in faults), sep="\n")
         return False
-    rate = _self_check.throughput(backend)
+    rate = self_check.throughput(backend)
     print(f"       PASS: all {len(verdicts)} checks; {rate:,.0f} 10x10 markets per second")
     if handed := [verdict for verdict in verdicts if backend.name not in verdict.ran_on]:
         print(f"       {len(handed)} of them are of kinds that it leaves to NumPy")

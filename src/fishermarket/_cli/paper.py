@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from fishermarket._cli.report import lay_out
-from fishermarket._paper import figures, tables
-from fishermarket._paper.problems import TOL
-from fishermarket._views import Listing
+from fishermarket._cli.rerun import figures, tables
+from fishermarket._cli.rerun.problems import TOL
+from fishermarket._io.views import Listing
 
 
 def register(subparsers: Any) -> None:

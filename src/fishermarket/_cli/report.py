@@ -4,10 +4,10 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from fishermarket import _views
-from fishermarket._arrays import to_numpy
-from fishermarket._files.options import Notes
-from fishermarket._results import Equilibrium
+from fishermarket._backends.arrays import to_numpy
+from fishermarket._io import views
+from fishermarket._io.files.options import Notes
+from fishermarket._markets.equilibrium import Equilibrium
 
 _MOST_NAMES = 12
 
@@ -16,26 +16,26 @@ def report(problem: Any, notes: Notes, result: Any, proof: Any) -> str:
     """How the input was read, how the solve ended, and the answer."""
     if isinstance(result, Equilibrium):
         lines = list(_describe_market(problem, result))
-        tables = _views.listings(result, proof)
+        tables = views.listings(result, proof)
     else:
         *_, equations, variables = problem.A.shape
-        sizes = _views.counted(equations, "equation"), _views.counted(variables, "variable")
+        sizes = views.counted(equations, "equation"), views.counted(variables, "variable")
         lines = ["Read a general problem with {} in {}".format(*sizes)]
         tables = _solution_listings(result)
     lines += [f"  {fact}" for fact in notes.facts]
     lines += [f"  check: {caution}" for caution in notes.cautions]
-    lines += ["", _views.outcome(result)]
+    lines += ["", views.outcome(result)]
     if proof is not None:
         lines.append("The fractions meet every equilibrium condition exactly.")
     for table in tables:
         lines += ["", *lay_out(table)]
     if any(len(row) > 1 and not row[-1] for table in tables for row in table.rows):
         lines += ["", "For every row, pass --json or --out FILE."]
-    return "\n".join(map(_views.printable, lines))
+    return "\n".join(map(views.printable, lines))
 
 
 def _describe_market(market: Any, eq: Any) -> Iterator[str]:
-    sizes = _views.counted(len(eq.buyers), "buyer"), _views.counted(len(eq.goods), "good")
+    sizes = views.counted(len(eq.buyers), "buyer"), views.counted(len(eq.goods), "good")
     batch = f"a batch of shape {market.batch_shape}, each with " * bool(market.batch_shape)
     rho = f" (rho = {market.rho:g})" if market.rho is not None else ""
     yield f"Read {batch}{sizes[0]} and {sizes[1]}, with {market.utility} utilities{rho}"
@@ -48,24 +48,24 @@ def _ends(names: Sequence[str]) -> str:
     return ", ".join(names if len(names) <= _MOST_NAMES else [*names[:4], "...", *names[-2:]])
 
 
-def _solution_listings(solution: Any) -> list[_views.Listing]:
+def _solution_listings(solution: Any) -> list[views.Listing]:
     if len(solution.x.shape) > 1:
-        return [_views.batch_listing(solution, "x", solution.x)]
+        return [views.batch_listing(solution, "x", solution.x)]
     if not solution.success:
         return []
 
-    def listing(*names: str) -> _views.Listing:
+    def listing(*names: str) -> views.Listing:
         vectors = [to_numpy(getattr(solution, name)) for name in names]
 
         def row(k: int) -> list[str]:
-            return [str(k), *(_views.number(vector[k]) for vector in vectors)]
+            return [str(k), *(views.number(vector[k]) for vector in vectors)]
 
-        return _views.shortened(["Index", *names], len(vectors[0]), row, ("Index",))
+        return views.shortened(["Index", *names], len(vectors[0]), row, ("Index",))
 
     return [listing("x", "s"), listing("y")]
 
 
-def lay_out(table: _views.Listing) -> Iterator[str]:
+def lay_out(table: views.Listing) -> Iterator[str]:
     rows = [table.headings, *table.rows]
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
     for row in rows:

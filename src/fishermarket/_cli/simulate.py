@@ -10,10 +10,10 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
+from fishermarket._backends.memory import require_memory
+from fishermarket._batch.options import Options, whole_number
+from fishermarket._cli.simulation import Moments, Simulation, Tally
 from fishermarket._extras import require
-from fishermarket._memory import require_memory
-from fishermarket._options import Options, whole_number
-from fishermarket._simulation import Moments, Simulation, Tally
 from fishermarket._status import ADVICE, Status, warn
 
 

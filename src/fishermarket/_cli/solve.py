@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 import fishermarket as fm
-from fishermarket import _plots, _utilities
 from fishermarket._cli.report import report
 from fishermarket._extras import require
-from fishermarket._files import writing
-from fishermarket._files.document import document, to_json
-from fishermarket._files.options import LAYOUTS, Options
-from fishermarket._files.reading import load
+from fishermarket._io import plots, writing
+from fishermarket._io.document import document, to_json
+from fishermarket._io.files.options import LAYOUTS, Options
+from fishermarket._io.files.reading import load
+from fishermarket._markets import utilities
 
 _PICTURE_FORMATS = (".png", ".svg", ".pdf")
 
@@ -40,7 +40,7 @@ def register(subparsers: Any) -> None:
     add = parser.add_argument_group("the market").add_argument
     add("--budgets", metavar="FILE", help="a table of buyers' names and budgets")
     add("--supplies", metavar="FILE", help="a table of goods' names and supplies")
-    add("--utility", choices=_utilities.NAMES, type=str.lower, help="default: linear")
+    add("--utility", choices=utilities.NAMES, type=str.lower, help="default: linear")
     add("--rho", type=float, help="the exponent of CES utilities, at most 1")
 
     add = parser.add_argument_group("the solver").add_argument
@@ -125,7 +125,7 @@ def _solve(problem: Any, args: argparse.Namespace) -> Any:
         backend=args.backend,
         tol=args.tol,
         max_iter=args.max_iter,
-        exact=is_market and not args.no_exact and _utilities.get(problem.utility).has_exact,
+        exact=is_market and not args.no_exact and utilities.get(problem.utility).has_exact,
         progress=is_batch and sys.stderr.isatty(),
         history=bool(args.plot) and not is_market,
     )
@@ -153,9 +153,9 @@ def _draw(path: str, result: Any) -> None:
     figure = require("matplotlib.figure", "plot", "--plot").Figure()
     with warnings.catch_warnings(record=True) as caught, writing.replacing(path) as file:
         if result.history is None:
-            _plots.plot_equilibrium(result, figure)
+            plots.plot_equilibrium(result, figure)
         else:
-            _plots.plot_history(result.history, figure)
+            plots.plot_history(result.history, figure)
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)
     if caught:  # matplotlib repeats itself for every letter that its font lacks
         warnings.warn(f"{path}: {caught[0].message}", stacklevel=1)

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -10,27 +11,32 @@ import numpy as np
 from dask.array.core import normalize_chunks, unify_chunks
 from dask.array.utils import meta_from_array
 
-from fishermarket._arrays import Array, is_lazy, is_sparse, to_numpy
-from fishermarket._batch import Input
+from fishermarket._backends.arrays import Array, is_lazy, is_sparse, to_numpy
+from fishermarket._batch.chunks import Input
 
 #: Joining the pieces of each member may not make a block larger than this.
 _LARGEST_BLOCK_BYTES = 2**28
 
 
 def map_blocks(
-    function: Callable[..., dict[str, Any]], name: str, inputs: Sequence[Input], shape: tuple
+    function: Callable[..., dict[str, Any]], name: str, inputs: Mapping[str, Input], shape: tuple
 ) -> Array:
-    """A Dask array of the batch's shape, each of whose blocks is the dict `function(*arrays)`.
+    """A Dask array of the batch's shape, each of whose blocks is the dict `function(**arrays)`.
 
     The inputs are `aligned`. This array only names the tasks; `field` makes true arrays of it.
     """
     batch = tuple(range(len(shape)))
     pairs: list[Any] = []
     unused = itertools.count(len(shape))
-    for a, ndim in inputs:
+    for a, ndim in inputs.values():
         pairs += [a, (*_axes(a, ndim, shape), *itertools.islice(unused, ndim))]
     meta = np.empty((0,) * len(shape), object)
-    return da.blockwise(function, batch, *pairs, concatenate=True, token=name, meta=meta)
+    work = partial(_by_name, function, tuple(inputs))
+    return da.blockwise(work, batch, *pairs, concatenate=True, token=name, meta=meta)
+
+
+def _by_name(function: Callable[..., Any], names: tuple[str, ...], *arrays: Array) -> Any:
+    return function(**dict(zip(names, arrays, strict=True)))
 
 
 def field(blocks: Array, name: str, member: tuple[int, ...], like: Array, dtype: Any) -> Array:
@@ -54,11 +60,13 @@ def _axes(a: Array, ndim: int, shape: tuple) -> tuple[int, ...]:
     return tuple(range(len(shape) - (a.ndim - ndim), len(shape)))
 
 
-def aligned(inputs: Sequence[Input], shape: tuple) -> list[Input]:
+def aligned(given: Mapping[str, Input], shape: tuple) -> dict[str, Input]:
     """Each input as a Dask array of whole members, with the batch cut in the same places."""
-    if any(is_sparse(a) for a, _ in inputs):
+    if any(is_sparse(a) for a, _ in given.values()):
         raise ValueError("a sparse matrix cannot be mixed with Dask arrays: compute those first")
-    inputs = [Input(_whole_members(a, ndim) if is_lazy(a) else a, ndim) for a, ndim in inputs]
+    inputs = [
+        Input(_whole_members(a, ndim) if is_lazy(a) else a, ndim) for a, ndim in given.values()
+    ]
     pairs: list[Any] = []
     for a, ndim in inputs:
         if is_lazy(a):
@@ -77,7 +85,7 @@ def aligned(inputs: Sequence[Input], shape: tuple) -> list[Input]:
         chunks = (*(cuts[axis] if size > 1 else -1 for axis, size in axes), *[-1] * ndim)
         lazy = a.rechunk(chunks) if is_lazy(a) else da.from_array(to_numpy(a), chunks)
         result.append(Input(lazy, ndim))
-    return result
+    return dict(zip(given, result, strict=True))
 
 
 def _whole_members(a: Array, ndim: int) -> Array:

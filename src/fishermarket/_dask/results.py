@@ -9,11 +9,14 @@ import dask.array as da
 from dask.array.core import slices_from_chunks
 from dask.base import DaskMethodsMixin, compute_as_if_collection
 
-from fishermarket._arrays import Array
 from fishermarket._backends import home_of
+from fishermarket._backends.arrays import Array, on_device_of
+from fishermarket._batch.results import finish
 from fishermarket._dask.blocks import field
-from fishermarket._results import Equilibrium, Solution, finish
+from fishermarket._markets.chunk import Cleared
+from fishermarket._markets.equilibrium import Equilibrium
 from fishermarket._status import BackendFallbackWarning, SolveWarning, Status, warn
+from fishermarket._wlcp.solution import Reached, Solution
 
 
 class Recipe(NamedTuple):
@@ -111,14 +114,15 @@ def _join(nested: list[Any], kind: Any, chunks: tuple, recipe: Recipe) -> Any:
     held = {warning for block in blocks for warning in block["warnings"]}
     if fallbacks := sorted(text for text, cause in held if cause is BackendFallbackWarning):
         warn(" ".join(fallbacks), BackendFallbackWarning)
-    if chunks:
-        values = _assembled(blocks, chunks, recipe)
-    else:
-        values = {item.name: blocks[0][item.name] for item in fields(kind)}
-        if not values["success"]:
-            warn(values["message"], SolveWarning)
     ran = dict.fromkeys(name for block in blocks for name in block["backend"].split("+"))
-    return kind(**values | recipe.constants | {"backend": "+".join(ran)})
+    constants = recipe.constants | {"backend": "+".join(ran)}
+    if chunks:
+        record = (Cleared if kind is Equilibrium else Reached)(**_assembled(blocks, chunks, recipe))
+        with on_device_of(record.status):
+            return finish(kind, record, tuple(map(sum, chunks)), recipe.advice, **constants)
+    if not blocks[0]["success"]:
+        warn(blocks[0]["message"], SolveWarning)
+    return kind(**{item.name: blocks[0][item.name] for item in fields(kind)} | constants)
 
 
 def _assembled(blocks: list[dict[str, Any]], chunks: tuple, recipe: Recipe) -> dict[str, Any]:
@@ -131,5 +135,5 @@ def _assembled(blocks: list[dict[str, Any]], chunks: tuple, recipe: Recipe) -> d
             for place, block in zip(slices_from_chunks(chunks), blocks, strict=True):
                 whole[(*place, ...)] = home.adopt(block[name])
             joined[name] = home.xp.reshape(whole, (math.prod(shape), *member))
-        del joined["success"]
-        return finish(joined, shape, recipe.advice)
+    del joined["success"]
+    return joined

@@ -1,29 +1,26 @@
 """`solve` and `verify` for problems that hold Dask arrays: the eager ones, block by block."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import fields
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-import fishermarket as fm
-from fishermarket._arrays import Array, is_sparse
 from fishermarket._backends import one_of_many
-from fishermarket._batch import Input
+from fishermarket._backends.arrays import Array, is_sparse, on_device_of
+from fishermarket._batch.chunks import Input
+from fishermarket._batch.options import Options
 from fishermarket._dask.blocks import aligned, field, map_blocks
 from fishermarket._dask.results import LazyEquilibrium, LazySolution, Recipe
-from fishermarket._markets.solve import start_inputs
-from fishermarket._markets.verify import Verification
-from fishermarket._options import Options
-from fishermarket._status import ADVICE, held_warnings
-from fishermarket._wlcp.solve import start_vectors
-
-#: Makes a problem of its arrays, and a start of those that follow them.
-Builder = Callable[..., tuple[Any, Any]]
-
-_KEYWORDS = ("backend", "fallback", "method", "tol", "max_iter", "exact", "threads")
+from fishermarket._markets import solve as markets
+from fishermarket._markets.equilibrium import Equilibrium
+from fishermarket._markets.market import Market
+from fishermarket._markets.verify import Verification, answer_inputs, verify_market
+from fishermarket._status import held_warnings
+from fishermarket._wlcp import solve as wlcps
+from fishermarket._wlcp.problem import WLCP
 
 
 def solve_lazily(problem: Any, options: Options) -> Any:
@@ -36,24 +33,20 @@ def solve_lazily(problem: Any, options: Options) -> Any:
             "result under dask.diagnostics.ProgressBar, or watch the cluster's dashboard"
         )
     kind: Any
-    build: Builder
-    if isinstance(problem, fm.Market):
+    if isinstance(problem, Market):
         kind, constants = LazyEquilibrium, {"buyers": problem.buyers, "goods": problem.goods}
-        build = partial(_build_market, problem.utility, problem.rho)
-        inputs = [*_market_inputs(problem), *start_inputs(problem, options)]
+        solve = partial(_solve_market, utility=problem.utility, rho=problem.rho)
+        inputs = problem._inputs() | markets.start_inputs(problem, options)
     else:
-        kind, constants = LazySolution, {}
-        vectors = problem.b, problem.w, problem.c, *start_vectors(problem, options.start)
-        build, inputs = _build_wlcp, [Input(vector, 1) for vector in vectors]
+        kind, constants, solve = LazySolution, {}, partial(_solve_wlcp)
+        inputs = problem._inputs() | wlcps.start_inputs(problem, options.start)
         if is_sparse(problem.A):
-            build = partial(_build_wlcp, problem.A)
-        else:
-            inputs.insert(0, Input(problem.A, 2))
-    keywords = {name: getattr(options, name) for name in _KEYWORDS}
+            solve = partial(solve, A=inputs.pop("A").array)
+    options = replace(options, start=None)
 
     # An empty batch meets every check of the options, and shows the shape of each field.
-    nobody, start = build(*(np.empty((0, *a.shape[-ndim:])) for a, ndim in inputs))
-    example = fm.solve(nobody, start=start, **{**keywords, "backend": "numpy"})
+    nobody = {name: np.empty((0, *a.shape[-ndim:])) for name, (a, ndim) in inputs.items()}
+    example = solve(replace(options, backend="numpy"), **nobody)
     arrays = {name: a for name, a in vars(example).items() if isinstance(a, np.ndarray)}
     shape = problem.batch_shape
     if not shape:
@@ -61,62 +54,56 @@ def solve_lazily(problem: Any, options: Options) -> Any:
         arrays.pop("certificate", None)
 
     inputs = aligned(inputs, shape)
-    count = math.prod(np.broadcast_shapes(*(a.numblocks[:-ndim] for a, ndim in inputs)))
+    count = math.prod(np.broadcast_shapes(*(a.numblocks[:-ndim] for a, ndim in inputs.values())))
     if options.threads is None and count > 1:
         # Dask already runs a block on each core.
-        keywords["threads"] = 1
-    blocks = map_blocks(partial(_solve_block, build, keywords, count), "solve", inputs, shape)
+        options = replace(options, threads=1)
+    blocks = map_blocks(partial(_solve_block, solve, options, count), "solve", inputs, shape)
     recipe = Recipe(
         members={name: (a.shape[1:], a.dtype) for name, a in arrays.items()},
         like=_like(inputs),
         constants=constants,
-        advice=ADVICE if options.method is None else options.method._advice,
+        advice=options.advice,
         backend=options.backend,
     )
     return kind.of(blocks, recipe)
 
 
 def _solve_block(
-    build: Builder, keywords: dict[str, Any], count: int, *arrays: Array
+    solve: Callable[..., Any], options: Options, count: int, **arrays: Array
 ) -> dict[str, Any]:
-    problem, start = build(*arrays)
-    with one_of_many(count), held_warnings() as held:
-        result = fm.solve(problem, start=start, **keywords)
-    return {**vars(result), "warnings": held}
+    with one_of_many(count), on_device_of(*arrays.values()), held_warnings() as held:
+        return {**vars(solve(options, **arrays)), "warnings": held}
 
 
-def _market_inputs(market: fm.Market) -> list[Input]:
-    return [Input(market.valuations, 2), Input(market.budgets, 1), Input(market.supplies, 1)]
+def _solve_market(
+    options: Options, prices: Array = None, allocation: Array = None, **market: Any
+) -> Any:
+    if prices is not None:
+        blank: Any = dict.fromkeys(item.name for item in fields(Equilibrium))
+        start = Equilibrium(**blank | {"prices": prices, "allocation": allocation})
+        options = replace(options, start=start)
+    return markets.solve_market(Market(**market), options)
 
 
-def _build_market(utility: str, rho: float | None, *arrays: Array) -> tuple[fm.Market, Any]:
-    start = None
-    if arrays[3:]:
-        blank: Any = dict.fromkeys(item.name for item in fields(fm.Equilibrium))
-        start = fm.Equilibrium(**blank | {"prices": arrays[3], "allocation": arrays[4]})
-    valuations, budgets, supplies = arrays[:3]
-    return fm.Market(valuations, budgets, supplies, utility, rho), start
+def _solve_wlcp(options: Options, **arrays: Array) -> Any:
+    start = [arrays.pop(name) for name in "xys" if name in arrays]
+    return wlcps.solve_wlcp(WLCP(**arrays), replace(options, start=start or None))
 
 
-def _build_wlcp(*arrays: Array) -> tuple[fm.WLCP, Any]:
-    return fm.WLCP(*arrays[:4]), arrays[4:] or None
-
-
-def _like(inputs: Sequence[Input]) -> Array:
+def _like(inputs: Mapping[str, Input]) -> Array:
     """An empty array of the library in which the workers will hold the results."""
-    metas = [a._meta for a, _ in inputs]
+    metas = [a._meta for a, _ in inputs.values()]
     return next((meta for meta in metas if not isinstance(meta, np.ndarray)), metas[0])
 
 
-def verify_lazily(
-    market: fm.Market, prices: Array, allocation: Array, shape: tuple
-) -> Verification:
-    inputs = aligned([*_market_inputs(market), Input(prices, 1), Input(allocation, 2)], shape)
-    work = partial(_verify_block, market.utility, market.rho)
+def verify_lazily(market: Market, prices: Any, allocation: Any) -> Verification:
+    inputs, shape = answer_inputs(market, prices, allocation)
+    inputs = aligned(inputs, shape)
+    work = partial(_verify_block, utility=market.utility, rho=market.rho)
     blocks, like = map_blocks(work, "verify", inputs, shape), _like(inputs)
     return Verification(*(field(blocks, f.name, (), like, float) for f in fields(Verification)))
 
 
-def _verify_block(utility: str, rho: float | None, *arrays: Array) -> dict[str, Any]:
-    market, _ = _build_market(utility, rho, *arrays[:3])
-    return vars(fm.verify(market, *arrays[3:]))
+def _verify_block(prices: Array, allocation: Array, **market: Any) -> dict[str, Any]:
+    return vars(verify_market(Market(**market), prices, allocation))

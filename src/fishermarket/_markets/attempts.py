@@ -1,46 +1,87 @@
 """From one chunk of markets to checked answers: validate, try each solver in turn, verify."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from fishermarket._arrays import Array
-from fishermarket._backends.base import Backend, member_axes, per_member, take_members
-from fishermarket._markets.chunk import Answer, Chunk, Guess
-from fishermarket._markets.verify import measure
-from fishermarket._methods.history import replace_history
-from fishermarket._options import Options
-from fishermarket._status import Status
-from fishermarket._utilities import Utility
+import numpy as np
 
-Fields = dict[str, Any]
+from fishermarket._backends.arrays import Array, is_sparse
+from fishermarket._backends.base import Backend, member_axes, per_member
+from fishermarket._batch.ladder import better_of, climb, on_members
+from fishermarket._ipm.control import Control
+from fishermarket._markets.chunk import Answer, Attempt, Chunk, Cleared, Guess
+from fishermarket._markets.conditions import measure
+from fishermarket._markets.linear.kernel import launch
+from fishermarket._markets.linear.working_set.solve import solve_on_working_set
+from fishermarket._markets.plan import Plan
+from fishermarket._markets.utilities import Utility
+from fishermarket._markets.utilities.linear import Linear
+from fishermarket._status import RUNNING, Status
 
-#: The steps that all attempts on one member may take together, unless the user sets max_iter.
-MAX_ITER = 500
+#: A slow member holds up its whole block, so after this many steps the array path takes it.
+_KERNEL_STEPS = 40
+
+
+def empty_result(utility: Utility, valuations: Array) -> Cleared:
+    """The result for no markets like these."""
+    n, m = valuations.shape[-2:]
+    shapes = dict.fromkeys(("utilities", "unspent", *utility.extra_names), (n,))
+    pairs = () if is_sparse(valuations) else (n, m)
+    return Cleared.empty(
+        status=(), error=(), iterations=(), prices=(m,), allocation=pairs, **shapes
+    )
 
 
 def solve_chunk(
-    utility: Utility, options: Options, batched: bool, backend: Backend, *arrays: Array
-) -> Fields:
-    """Solve markets given as valuations, budgets, supplies and perhaps a start's two arrays."""
-    xp, valid = backend.xp, None
-    if batched:
-        count = max(a.shape[0] for a in arrays)
-        arrays = backend.arrange(*(xp.broadcast_to(a, (count, *a.shape[1:])) for a in arrays))
-        valid = _valid(backend, arrays[0]) & _valid(backend, arrays[1]) & _valid(backend, arrays[2])
-        if bool(xp.all(valid)):
-            valid = None
-        elif not bool(xp.any(valid)):
-            return _all_invalid(utility, options, backend, valid, *arrays[0].shape[1:])
-        else:
-            arrays = tuple(xp.where(per_member(valid, a), a, 1.0) for a in arrays)
-    chunk = Chunk(backend, *arrays[:3])
-    if arrays[3:]:
-        chunk.guess = Guess(*arrays[3:])
-    fields = _try_in_turn(utility, chunk, options)
-    if options.exact:
-        fields = make_exact(utility, chunk, fields, options)
-    return fields if valid is None else blank_invalid(xp, fields, valid)
+    plan: Plan,
+    control: Control,
+    exact: bool,
+    batched: bool,
+    backend: Backend,
+    arrays: dict[str, Array],
+) -> Cleared:
+    chunk = Chunk.of(backend, arrays)
+    rungs: list[Any] = [partial(_in_kernel, control)] if plan.solver == "kernel" else []
+    rungs.append(lambda part, *_: (_validated if batched else _try_in_turn)(plan, control, part))
+    # The array path has its own ladder, and all the steps afresh.
+    found = climb(backend, chunk, rungs, 0)
+    if not exact:
+        return found
+    valid = backend.xp.nonzero(found.status != int(Status.INVALID_INPUT))[0]
+    chunk = chunk.spread(arrange=plan.solver != "kernel") if batched else chunk
+    return on_members(backend, valid, partial(_make_exact, plan, control), chunk, found)
+
+
+def _in_kernel(control: Control, chunk: Chunk, *_: object) -> Cleared:
+    found = launch.solve(chunk, control.tol / 2, min(control.limit, _KERNEL_STEPS))
+    if np.count_nonzero(left := ~(found.error <= control.tol)):
+        found.status[left], found.iterations[left], found.error[left] = RUNNING, 0, math.inf
+    return found
+
+
+def _validated(plan: Plan, control: Control, chunk: Chunk) -> Cleared:
+    """`_try_in_turn` for members of a batch, whose values nobody has checked yet."""
+    backend, xp, chunk = chunk.backend, chunk.backend.xp, chunk.spread()
+    valid = (
+        _valid(backend, chunk.valuations)
+        & _valid(backend, chunk.budgets)
+        & _valid(backend, chunk.supplies)
+    )
+    if bool(xp.all(valid)):
+        return _try_in_turn(plan, control, chunk)
+    if bool(xp.any(valid)):
+        harmless = {k: xp.where(per_member(valid, a), a, 1.0) for k, a in chunk.arrays().items()}
+        return _try_in_turn(plan, control, Chunk.of(backend, harmless)).only(backend, valid)
+    # A large stand-in is costly, so the blank results are laid out after a 1×1 market's.
+    ones = backend.full((valid.shape[0], 1), 1.0)
+    tiny = Chunk(backend, ones[:, :, None], ones, ones)
+    found = _try_in_turn(plan._replace(solver="arrays"), control, tiny)
+    for name, a in empty_result(plan.utility, chunk.valuations).arrays().items():
+        setattr(found, name, xp.broadcast_to(getattr(found, name), (valid.shape[0], *a.shape[1:])))
+    return found.only(backend, valid)
 
 
 def _valid(backend: Backend, a: Array) -> Array:
@@ -48,112 +89,54 @@ def _valid(backend: Backend, a: Array) -> Array:
     return (backend.min(a, axes) >= 0) & (backend.max(a, axes) < math.inf)
 
 
-def _all_invalid(
-    utility: Utility, options: Options, backend: Backend, valid: Array, n: int, m: int
-) -> Fields:
-    """Blank results, laid out after those of a 1×1 market, since a large stand-in is costly."""
-    xp, count = backend.xp, valid.shape[0]
-    ones = backend.full((count, 1), 1.0)
-    tiny = Chunk(backend, ones[:, :, None], ones, ones)
-    fields = _try_in_turn(utility, tiny, replace(options, working_set=False))
-    shapes = dict.fromkeys(("utilities", "unspent", *utility.extra_names), (count, n))
-    for name, shape in {**shapes, "prices": (count, m), "allocation": (count, n, m)}.items():
-        fields[name] = xp.broadcast_to(fields[name], shape)
-    return blank_invalid(xp, fields, valid)
+def _try_in_turn(plan: Plan, control: Control, chunk: Chunk) -> Cleared:
+    utility = plan.utility
+    if plan.solver == "working set" and isinstance(utility, Linear):
+        cold = utility.attempts(replace(chunk, guess=None), control)
+        attempts: Sequence[Attempt] = [partial(solve_on_working_set, utility.keeps_money), *cold]
+    else:
+        attempts = utility.attempts(chunk, control)
+
+    def rung(attempt: Attempt, part: Chunk, _: Cleared | None, left: int | Array) -> Cleared | None:
+        answer = attempt(part, left, control)
+        return None if answer is None else checked(utility, part, answer, control.tol)
+
+    return climb(chunk.backend, chunk, [partial(rung, a) for a in attempts], control.limit)
 
 
-def blank_invalid(xp: Any, fields: Fields, valid: Array) -> Fields:
-    """`fields`, with NaN results and INVALID_INPUT for the members that are not `valid`."""
-    blank: dict[str, float] = {"status": int(Status.INVALID_INPUT), "iterations": 0}
-    result = dict(fields)
-    for name, a in fields.items():
-        if isinstance(a, dict):
-            result[name] = blank_invalid(xp, a, valid)
-        elif a is not None:
-            result[name] = xp.where(per_member(valid, a), a, blank.get(name, math.nan))
-    return result
-
-
-def _try_in_turn(utility: Utility, chunk: Chunk, options: Options) -> Fields:
-    """Give each of the utility's solvers the members that those before it left unsolved."""
-    backend, xp = chunk.backend, chunk.backend.xp
-    limit = options.max_iter
-    if limit is None:
-        limit = MAX_ITER if options.method is None else options.method._max_iter
-    attempts = iter(utility.attempts(chunk, options))
-    first = next(filter(None, (attempt(chunk, limit, options) for attempt in attempts)))
-    fields = checked(utility, chunk, first, options.tol)
-    for attempt in attempts:
-        members = xp.nonzero((fields["status"] != 0) & (fields["iterations"] < limit))[0]
-        if members.shape[0] == 0:
-            break
-        part, old = chunk, fields
-        if members.shape[0] < chunk.budgets.shape[0]:
-            part, old = take_members(backend, (chunk, fields), members)
-        part = replace(part, guess=Guess(old["prices"], old["allocation"]))
-        answer = attempt(part, limit - old["iterations"], options)
-        if answer is None:
-            continue
-        new = checked(utility, part, answer, options.tol)
-        spent = old["iterations"] + new["iterations"]
-        fields = {**fields, "iterations": backend.put(fields["iterations"], members, spent)}
-        fields = _keep_better(backend, fields, members, {**new, "iterations": spent})
-    return fields
-
-
-def _keep_better(backend: Backend, fields: Fields, members: Array, new: Fields) -> Fields:
-    better = backend.xp.nonzero(new["error"] <= backend.take(fields["error"], members))[0]
-    if better.shape[0] == 0:
-        return fields
-    if better.shape[0] == fields["error"].shape[0]:
-        return new
-    return overwrite(backend, fields, *take_members(backend, (members, new), better))
-
-
-def overwrite(backend: Backend, fields: Fields, members: Array, new: Fields) -> Fields:
-    """`fields`, with the given members' results replaced by `new`."""
-    result = dict(fields)
-    for name, a in fields.items():
-        if isinstance(a, dict):
-            result[name] = replace_history(backend, a, members, new[name])
-        elif a is not None:
-            result[name] = backend.put(a, members, new[name])
-    return result
-
-
-def make_exact(utility: Utility, chunk: Chunk, fields: Fields, options: Options) -> Fields:
+def _make_exact(plan: Plan, control: Control, chunk: Chunk, found: Cleared) -> Cleared:
     """Cross over from checked interior answers to exact ones, and check those."""
-    backend, xp = chunk.backend, chunk.backend.xp
-    ended = (fields["status"] == 0) | (fields["status"] == int(Status.NUMERICAL_FAILURE))
-    may_go_on = options.tol != Options.tol and options.max_iter is None and options.method is None
-    if may_go_on and bool(xp.any(ended & (fields["error"] > Options.tol))):
+    backend, xp, usual = chunk.backend, chunk.backend.xp, Control.tol
+    ended = (found.status == 0) | (found.status == int(Status.NUMERICAL_FAILURE))
+    may_go_on = control.tol != usual and control.max_iter is None and control.method is None
+    if may_go_on and bool(xp.any(ended & (found.error > usual))):
         # A few more Newton steps cost far less than the pivots that a rough answer would need.
-        near = replace(chunk, guess=Guess(fields["prices"], fields["allocation"]))
-        sharper = _try_in_turn(utility, near, replace(options, tol=Options.tol))
-        spent = fields["iterations"] + sharper["iterations"]
-        fields = _keep_better(backend, fields, backend.arange(spent.shape[0]), sharper)
-        fields = {**fields, "iterations": spent}
+        near = replace(chunk, guess=Guess(found.prices, found.allocation))
+        sharper = _try_in_turn(plan, replace(control, tol=usual), near)
+        spent = found.iterations + sharper.iterations
+        found = replace(better_of(backend, found, sharper), iterations=spent)
     # An answer that rounding kept from a very small tol is still close enough to cross from.
-    stalled = (fields["status"] == int(Status.NUMERICAL_FAILURE)) & (fields["error"] <= Options.tol)
-    status = xp.where(stalled | (fields["error"] <= options.tol), 0, fields["status"])
-    answer = Answer(*(fields.get(name) for name in Answer._fields))._replace(status=status)
-    answer = utility.cross_over(chunk, answer, options)
-    fields = checked(utility, chunk, answer, min(options.tol, 1e-11))
+    stalled = (found.status == int(Status.NUMERICAL_FAILURE)) & (found.error <= usual)
+    status = xp.where(stalled | (found.error <= control.tol), 0, found.status)
+    answer = Answer(found.prices, found.allocation, status, found.iterations, found.history)
+    answer = plan.utility.cross_over(chunk, answer, control)
+    found = checked(plan.utility, chunk, answer, min(control.tol, 1e-11))
     # A small error does not make an answer exact, so a failed crossover keeps its status.
-    fields["status"] = xp.where(answer.status == 0, fields["status"], answer.status)
+    found.status = xp.where(answer.status == 0, found.status, answer.status)
     # A budget that is used up leaves a rounding error, where an exact zero is promised.
-    fields["unspent"] = xp.where(fields["unspent"] < 1e-14 * chunk.budgets, 0.0, fields["unspent"])
-    return fields
+    found.unspent = xp.where(found.unspent < 1e-14 * chunk.budgets, 0.0, found.unspent)
+    return found
 
 
-def checked(utility: Utility, chunk: Chunk, answer: Answer, tol: float) -> Fields:
-    """The result's fields for `answer`, with the status that its measured error earns."""
+def checked(utility: Utility, chunk: Chunk, answer: Answer, tol: float) -> Cleared:
+    """`answer`, with the status that its measured error earns."""
     xp = chunk.backend.xp
-    report = measure(utility, chunk, answer.prices, answer.allocation)
+    violations, utilities, unspent = measure(utility, chunk, answer.prices, answer.allocation)
     denied = xp.where(answer.status == 0, int(Status.NUMERICAL_FAILURE), answer.status)
-    return {
-        **answer._asdict(),
-        "status": xp.where(report["error"] <= tol, 0, denied),
-        **{name: report[name] for name in ("error", "utilities", "unspent")},
+    return Cleared(
+        **answer._replace(status=xp.where(violations.error <= tol, 0, denied))._asdict(),
+        error=violations.error,
+        utilities=utilities,
+        unspent=unspent,
         **utility.extra_results(chunk, answer.prices),
-    }
+    )

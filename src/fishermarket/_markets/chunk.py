@@ -1,13 +1,14 @@
 """What passes between the solve of a market and the solver of its utility."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
-from fishermarket._arrays import Array
+from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Backend, Batched
-from fishermarket._methods.history import Records
-from fishermarket._options import Options
+from fishermarket._batch.records import Checked
+from fishermarket._ipm.control import Control
+from fishermarket._ipm.history import Records
 
 
 class Guess(NamedTuple):
@@ -28,8 +29,30 @@ class Chunk(Batched):
     budgets: Array
     #: (K, m)
     supplies: Array
-    #: The user's `start`; from the second attempt on, the answer of the attempt before.
+    #: The user's `start`.
     guess: Guess | None = None
+
+    @classmethod
+    def of(cls, backend: Backend, arrays: Mapping[str, Array]) -> Self:
+        """From a job's arrays. Any prices and allocation among them are the guess."""
+        data = dict(arrays)
+        guess = Guess(*map(data.pop, Guess._fields)) if "prices" in data else None
+        return cls(backend, **data, guess=guess)
+
+    def arrays(self) -> dict[str, Array]:
+        """The inverse of `of`."""
+        own = {
+            k: a for k, a in vars(self).items() if k not in ("backend", "guess") and a is not None
+        }
+        return own | (self.guess._asdict() if self.guess else {})
+
+    def spread(self, arrange: bool = True) -> Self:
+        """With an entry in every array for each member, and in the backend's fastest order."""
+        backend, arrays = self.backend, self.arrays()
+        count = max(a.shape[0] for a in arrays.values())
+        whole = tuple(backend.xp.broadcast_to(a, (count, *a.shape[1:])) for a in arrays.values())
+        whole = backend.arrange(*whole) if arrange else whole
+        return self.of(backend, dict(zip(arrays, whole, strict=True)))
 
 
 class Answer(NamedTuple):
@@ -44,4 +67,15 @@ class Answer(NamedTuple):
 
 #: Solves a chunk within a number of steps: one for all members, or a (K,) array. Any
 #: attempt but a utility's last may decline, with None.
-Attempt: TypeAlias = Callable[[Chunk, "int | Array", Options], Answer | None]
+Attempt: TypeAlias = Callable[[Chunk, "int | Array", Control], Answer | None]
+
+
+@dataclass(kw_only=True)
+class Cleared(Checked):
+    """The arrays of an `Equilibrium`, for one chunk."""
+
+    prices: Array
+    allocation: Array
+    utilities: Array
+    unspent: Array
+    pacing: Array | None = None

@@ -2,12 +2,12 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from fishermarket import _utilities
-from fishermarket._arrays import (
+from fishermarket._backends.arrays import (
     Array,
     as_real_array,
     batch_shape,
@@ -15,10 +15,14 @@ from fishermarket._arrays import (
     is_lazy,
     is_sparse,
 )
-from fishermarket._labels import strip_labels
+from fishermarket._batch.chunks import Input
+from fishermarket._markets import utilities
+from fishermarket._markets.as_wlcp import to_wlcp
+from fishermarket._markets.labels import strip_labels
+from fishermarket._wlcp.problem import WLCP
 
-if TYPE_CHECKING:
-    from fishermarket._wlcp.problem import WLCP
+#: How many of each array's last axes belong to one market.
+_AXES = {"valuations": 2, "budgets": 1, "supplies": 1}
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -78,7 +82,7 @@ class Market:
         valuations, budgets, supplies, buyers, goods = strip_labels(
             valuations, budgets, supplies, buyers, goods
         )
-        kind = _utilities.get(utility)
+        kind = utilities.get(utility)
         preferences = kind.create(rho)
         valuations = as_real_array(valuations, "valuations")
         if valuations.ndim < 2 or 0 in valuations.shape[-2:]:
@@ -103,24 +107,27 @@ class Market:
         elif is_sparse(valuations):
             raise ValueError("sparse valuations make one market: budgets and supplies must be 1-D")
 
-    @property
+    @cached_property
     def batch_shape(self) -> tuple[int, ...]:
         """The broadcast leading dimensions; ``()`` for one market."""
-        return batch_shape(
-            valuations=tuple(self.valuations.shape[:-2]),
-            budgets=tuple(self.budgets.shape[:-1]),
-            supplies=tuple(self.supplies.shape[:-1]),
-        )
+        return batch_shape(**{k: tuple(a.shape[:-ndim]) for k, (a, ndim) in self._inputs().items()})
 
-    def to_wlcp(self) -> "WLCP":
+    def to_wlcp(self) -> WLCP:
         """The paper's A, b and w for a linear market.
 
         x is the utilities followed by the allocation, row by row; the first entries of y are
         the prices.
         """
-        from fishermarket._wlcp.from_market import to_wlcp
+        if self.utility != "linear" and self.rho != 1:
+            raise ValueError(f"to_wlcp is for linear markets, not {self.utility}")
+        return to_wlcp(self.valuations, self.budgets, self.supplies)
 
-        return to_wlcp(self)
+    def _inputs(self) -> dict[str, Input]:
+        """The arrays, under the names that `Market` and `Chunk` both give them."""
+        return {name: Input(getattr(self, name), ndim) for name, ndim in _AXES.items()}
+
+    def _preferences(self) -> utilities.Utility:
+        return utilities.get(self.utility).create(self.rho)
 
     def _check_values(self, budgets: bool, supplies: bool) -> None:
         buyer, good = ("buyer", self.buyers), ("good", self.goods)

@@ -14,14 +14,14 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
-from fishermarket._arrays import Array
+from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Batched
-from fishermarket._methods.history import Records
-from fishermarket._methods.infeasible import InStep
-from fishermarket._methods.loop import Outcome, iterate
-from fishermarket._newton.dense import GeneralMatrix
-from fishermarket._newton.system import Measure, Point
-from fishermarket._options import Options
+from fishermarket._ipm.control import Control
+from fishermarket._ipm.history import Records
+from fishermarket._ipm.infeasible import InStep
+from fishermarket._ipm.loop import Outcome, iterate
+from fishermarket._ipm.matrices.dense import GeneralMatrix
+from fishermarket._ipm.system import Measure, Point
 from fishermarket._status import RUNNING, Status
 from fishermarket._wlcp.starts import natural_units
 from fishermarket._wlcp.system import TINY, GeneralSystem
@@ -35,21 +35,21 @@ MARGIN = 1e-9
 _DECIDED_GAP, _SMALLEST_GAP = 1e-13, 1e-30
 
 
-def check_constraints(system: GeneralSystem, limit: Array, options: Options) -> Outcome:
+def check_constraints(system: GeneralSystem, limit: Array, control: Control) -> Outcome:
     """INFEASIBLE with the proof in y, or SOLVED if an x is positive wherever w is."""
-    return _search(system, system.A.with_column(-system.b), Status.INFEASIBLE, limit, options)
+    return _search(system, system.A.with_column(-system.b), Status.INFEASIBLE, limit, control)
 
 
-def check_objective(system: GeneralSystem, limit: Array, options: Options) -> Outcome:
+def check_objective(system: GeneralSystem, limit: Array, control: Control) -> Outcome:
     """UNBOUNDED with the proof in x, or SOLVED if an s is positive wherever w is."""
     backend, xp = system.backend, system.backend.xp
     costs = backend.concat([system.c, xp.ones_like(system.c[:, :1])], 1)
     matrix = system.A.with_column(xp.zeros_like(system.b)).with_row(costs)
-    return _search(system, matrix, Status.UNBOUNDED, limit, options)
+    return _search(system, matrix, Status.UNBOUNDED, limit, control)
 
 
 def _search(
-    problem: GeneralSystem, G: GeneralMatrix, verdict: Status, limit: Array, options: Options
+    problem: GeneralSystem, G: GeneralMatrix, verdict: Status, limit: Array, control: Control
 ) -> Outcome:
     backend, xp = problem.backend, problem.backend.xp
     critical = backend.concat([problem.w, xp.ones_like(problem.w[:, :1])], 1) > 0
@@ -59,7 +59,7 @@ def _search(
     units = natural_units(system)
     rule = InStep.begin(system, Point(units, y, 1 / units), _SMALLEST_GAP / 100)
     search = _Search(rule, critical, units, magnitudes.times(units), verdict)
-    return iterate(backend, search, limit, replace(options, history=False))
+    return iterate(backend, search, limit, replace(control, history=False))
 
 
 class _Homogeneous(GeneralSystem):

@@ -1,18 +1,19 @@
 """The full-Newton method on one chunk, and the strictly feasible start that it needs."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
-from fishermarket._arrays import Array
-from fishermarket._backends.base import take_members
-from fishermarket._batch import Fields
-from fishermarket._markets.attempts import blank_invalid, overwrite
-from fishermarket._methods.full_newton import lightest_weight, theorem_bound
-from fishermarket._methods.loop import iterate
-from fishermarket._newton.system import Point
-from fishermarket._options import Options
+from fishermarket._backends.arrays import Array
+from fishermarket._batch.ladder import on_members
+from fishermarket._batch.records import Record
+from fishermarket._ipm.control import Control
+from fishermarket._ipm.full_newton import lightest_weight, theorem_bound
+from fishermarket._ipm.loop import iterate
+from fishermarket._ipm.system import Point
 from fishermarket._status import Status
-from fishermarket._wlcp.attempts import result_fields, solve_by_default
+from fishermarket._wlcp.attempts import checked, solve_by_default
+from fishermarket._wlcp.solution import Reached
 from fishermarket._wlcp.starts import cold_start
 from fishermarket._wlcp.system import GeneralSystem, PaperSystem
 
@@ -21,34 +22,37 @@ _FEASIBLE = 1e-6
 
 
 def solve_by_full_newton(
-    system: GeneralSystem, given: Point | None, options: Options, batched: bool
-) -> Fields:
-    """The result's fields for valid problems."""
-    backend, xp, method = system.backend, system.backend.xp, options.method
+    system: GeneralSystem, given: Point | None, control: Control, batched: bool
+) -> Reached:
+    """The checked answers for valid problems."""
+    backend, xp, method = system.backend, system.backend.xp, control.method
+    assert method is not None
     theory = method.theta == "theory"
-    start, usable = _start(system, given, options, theory, batched)
-    limit = options.max_iter
-    if limit is None:
-        limit = method._max_iter
-        if theory:
-            bound = backend.at_most(theorem_bound(system, start, options.tol), float(limit))
-            limit = xp.astype(xp.where(usable, bound, 0.0), xp.int64)
+    start, usable = _start(system, given, control, theory, batched)
+    limit: int | Array = control.limit
+    if theory and control.max_iter is None:
+        bound = backend.at_most(theorem_bound(system, start, control.tol), float(limit))
+        limit = xp.astype(xp.where(usable, bound, 0.0), xp.int64)
     paper = PaperSystem(**vars(system))
-    outcome = iterate(backend, method._begin(paper, start, options.tol), limit, options)
-    fields = blank_invalid(xp, result_fields(paper, outcome, options.tol), usable)
-    if given is None and not bool(xp.all(usable)):
-        fields = _explain(system, fields, xp.nonzero(~usable)[0], options, batched)
-    return fields
+    outcome = iterate(backend, method._begin(paper, start, control.tol), limit, control)
+    found = checked(paper, outcome, control.tol).only(backend, usable)
+    if given is not None:
+        return found
+    explain = partial(_explain, control, batched)
+    return on_members(backend, xp.nonzero(~usable)[0], explain, system, found)
 
 
-def bound_fields(
-    system: GeneralSystem, given: Point | None, options: Options, batched: bool
-) -> Fields:
+@dataclass(kw_only=True)
+class Bound(Record):
+    steps: Array
+
+
+def bound_of(system: GeneralSystem, given: Point | None, control: Control, batched: bool) -> Bound:
     """Theorem 3.9's iteration bound for valid problems."""
-    start, usable = _start(system, given, options, True, batched)
+    start, usable = _start(system, given, control, True, batched)
     if not batched and not bool(usable[0]):
         raise ValueError(_NO_INTERIOR)
-    return {"bound": theorem_bound(system, start, options.tol)}
+    return Bound(steps=theorem_bound(system, start, control.tol))
 
 
 _NO_INTERIOR = (
@@ -58,20 +62,20 @@ _NO_INTERIOR = (
 
 
 def _start(
-    system: GeneralSystem, given: Point | None, options: Options, theory: bool, batched: bool
+    system: GeneralSystem, given: Point | None, control: Control, theory: bool, batched: bool
 ) -> tuple[Point, Array]:
     """A strictly feasible start, with NaN for a member that has none, and which have one."""
     xp = system.backend.xp
     if theory:
         lightest_weight(system.backend, system.w)
     if given is None:
-        start, usable = _find(system, options)
+        start, usable = _find(system, control)
     else:
         start, usable = given, _check(system, given, theory, batched)
     return Point(*(xp.where(usable[:, None], a, math.nan) for a in start)), usable
 
 
-def _find(system: GeneralSystem, options: Options) -> tuple[Point, Array]:
+def _find(system: GeneralSystem, control: Control) -> tuple[Point, Array]:
     """The point with x∘s = 2w + mean(w), which exists if any strictly feasible point does."""
     backend, w = system.backend, system.w
     total = backend.sum(w, 1)
@@ -79,8 +83,8 @@ def _find(system: GeneralSystem, options: Options) -> tuple[Point, Array]:
         cold = cold_start(system)
         total = backend.xp.where(total > 0, total, backend.sum(cold.x * cold.s, 1))
     centre = replace(system, w=2 * w + total[:, None] / w.shape[1])
-    found = solve_by_default(centre, None, Options(monitor=options.monitor))
-    return Point(found["x"], found["y"], found["s"]), found["status"] == 0
+    found = solve_by_default(centre, None, Control(monitor=control.monitor))
+    return found.point, found.status == 0
 
 
 def _check(system: GeneralSystem, start: Point, theory: bool, batched: bool) -> Array:
@@ -109,18 +113,13 @@ def _check(system: GeneralSystem, start: Point, theory: bool, batched: bool) -> 
     return usable
 
 
-def _explain(
-    system: GeneralSystem, fields: Fields, members: Array, options: Options, batched: bool
-) -> Fields:
-    """Of the members with no interior, give those that have no solution their certificate."""
-    backend, xp = system.backend, system.backend.xp
-    part, old = system, fields
-    if batched and members.shape[0] < system.w.shape[0]:
-        part, old = take_members(backend, (system, fields), members)
-    found = solve_by_default(part, None, Options(monitor=options.monitor))
-    status = found["status"]
-    proved = (status == int(Status.INFEASIBLE)) | (status == int(Status.UNBOUNDED))
+def _explain(control: Control, batched: bool, system: GeneralSystem, old: Reached) -> Reached:
+    """Of problems with no interior, give those that have no solution their certificate."""
+    xp = system.backend.xp
+    found = solve_by_default(system, None, Control(monitor=control.monitor))
+    proved = (found.status == int(Status.INFEASIBLE)) | (found.status == int(Status.UNBOUNDED))
     if not batched and not bool(proved[0]):
         raise ValueError(_NO_INTERIOR)
-    new = old | {name: xp.where(proved, found[name], old[name]) for name in ("status", "error")}
-    return overwrite(backend, fields, members, new | {"certificate": found["certificate"]})
+    status = xp.where(proved, found.status, old.status)
+    error = xp.where(proved, found.error, old.error)
+    return replace(old, status=status, error=error, certificate=found.certificate)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fishermarket._arrays import (
+from fishermarket._backends.arrays import (
     Array,
     as_real_array,
     batch_shape,
@@ -13,6 +13,7 @@ from fishermarket._arrays import (
     is_lazy,
     is_sparse,
 )
+from fishermarket._batch.chunks import Input
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -80,6 +81,9 @@ class WLCP:
         """The broadcast leading dimensions; ``()`` for one problem."""
         vectors = {name: tuple(getattr(self, name).shape[:-1]) for name in "bwc"}
         return batch_shape(A=tuple(self.A.shape[:-2]), **vectors)
+
+    def _inputs(self) -> dict[str, Input]:
+        return {name: Input(a, 2 if name == "A" else 1) for name, a in vars(self).items()}
 
     def _check_values(self) -> None:
         for name, array in vars(self).items():

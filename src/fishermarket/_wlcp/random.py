@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fishermarket._memory import require_memory
-from fishermarket._options import whole_number
+from fishermarket._backends.memory import require_memory
+from fishermarket._batch.options import whole_number
 from fishermarket._wlcp.problem import WLCP
 
 

@@ -2,54 +2,46 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
-from fishermarket import _batch
-from fishermarket._arrays import Array, is_sparse, namespace
 from fishermarket._backends import NUMPY, home_of, select
+from fishermarket._backends.arrays import Array, is_sparse, namespace
 from fishermarket._backends.base import Backend, member_axes, per_member
-from fishermarket._batch import COMMON_FIELDS, Fields, Input, Job
-from fishermarket._markets.attempts import blank_invalid
-from fishermarket._newton.dense import DenseMatrix, GeneralMatrix
-from fishermarket._newton.system import Point
-from fishermarket._options import Options
-from fishermarket._results import Solution, finish
-from fishermarket._status import ADVICE, Status
+from fishermarket._batch.chunks import Input, Job, R, fits_batch, run
+from fishermarket._batch.options import Options
+from fishermarket._batch.results import finish
+from fishermarket._ipm.control import Control
+from fishermarket._ipm.matrices.dense import DenseMatrix, GeneralMatrix
+from fishermarket._ipm.system import Point
+from fishermarket._status import Status
 from fishermarket._wlcp.attempts import solve_by_default
-from fishermarket._wlcp.feasible import bound_fields, solve_by_full_newton
+from fishermarket._wlcp.feasible import Bound, bound_of, solve_by_full_newton
 from fishermarket._wlcp.problem import WLCP, as_vectors
+from fishermarket._wlcp.solution import Reached, Solution
 from fishermarket._wlcp.system import GeneralSystem
 
 #: Arrays of the size of A, of A·Aᵀ and of x that are alive at the peak of an iteration.
 _MATRICES, _SQUARES, _VECTORS = 6, 3, 60
 
 #: Works on one chunk of valid problems and their start. It is told if they are from a batch.
-Task: TypeAlias = Callable[[GeneralSystem, Point | None, Options, bool], Fields]
-Outputs: TypeAlias = dict[str, tuple[tuple[int, ...], str]]
-
-
-def output_fields(problem: WLCP) -> Outputs:
-    """The shape and dtype of one member's share of each result array."""
-    m, n = problem.A.shape[-2:]
-    lengths = {"x": n, "y": m, "s": n, "certificate": max(m, n)}
-    return COMMON_FIELDS | {name: ((length,), "float64") for name, length in lengths.items()}
+Task: TypeAlias = Callable[[GeneralSystem, Point | None, Control, bool], R]
 
 
 def solve_wlcp(problem: WLCP, options: Options) -> Solution:
     if options.exact:
         raise ValueError("exact=True is for linear and quasilinear markets, not for a WLCP")
-    task: Task = _by_default
-    advice = ADVICE
-    if options.method is not None:
-        task, advice = solve_by_full_newton, options.method._advice
-    fields, backend = _run(task, output_fields(problem), problem, options)
-    fields = finish(fields, problem.batch_shape, advice)
-    if not problem.batch_shape:
-        m, n = problem.A.shape
-        length = {Status.INFEASIBLE: m, Status.UNBOUNDED: n}.get(fields["status"])
-        fields["certificate"] = None if length is None else fields["certificate"][:length]
-    return Solution(**fields, backend=backend.name)
+    m, n = problem.A.shape[-2:]
+    shapes = {"x": (n,), "y": (m,), "s": (n,), "certificate": (max(m, n),)}
+    empty = Reached.empty(status=(), error=(), iterations=(), **shapes)
+    task = solve_by_default if options.method is None else solve_by_full_newton
+    found, backend = _run(task, empty, problem, options)
+    result = finish(Solution, found, problem.batch_shape, options.advice, backend=backend.name)
+    if problem.batch_shape:
+        return result
+    length = {Status.INFEASIBLE: m, Status.UNBOUNDED: n}.get(result.status)
+    return replace(result, certificate=None if length is None else found.certificate[0, :length])
 
 
 def iteration_bound(problem: WLCP, start: Any, tol: float) -> Any:
@@ -57,19 +49,13 @@ def iteration_bound(problem: WLCP, start: Any, tol: float) -> Any:
         raise ValueError(
             f"Theorem 3.9 needs a WLCP with min w > 0, which no {type(problem).__name__} is"
         )
-    fields, _ = _run(
-        bound_fields, {"bound": ((), "float64")}, problem, Options(tol=tol, start=start)
-    )
-    bound, shape = fields["bound"], problem.batch_shape
-    return namespace(bound).reshape(bound, shape) if shape else int(bound[0])
+    bound, _ = _run(bound_of, Bound.empty(steps=()), problem, Options(tol=tol, start=start))
+    steps, shape = bound.steps, problem.batch_shape
+    return namespace(steps).reshape(steps, shape) if shape else int(steps[0])
 
 
-def _by_default(system: GeneralSystem, start: Point | None, options: Options, _: bool) -> Fields:
-    return solve_by_default(system, start, options)
-
-
-def _run(task: Task, outputs: Outputs, problem: WLCP, options: Options) -> tuple[Fields, Backend]:
-    A, shape = problem.A, problem.batch_shape
+def _run(task: Task[R], empty: R, problem: WLCP, options: Options) -> tuple[R, Backend]:
+    A, shape, control = problem.A, problem.batch_shape, options.control()
     m, n = A.shape[-2:]
     sparse = is_sparse(A)
     entries, square = (A.nnz, 0) if sparse else (m * n, m * m)
@@ -77,24 +63,24 @@ def _run(task: Task, outputs: Outputs, problem: WLCP, options: Options) -> tuple
     backend = select(options.backend, options.fallback, home, math.prod(shape) * entries)
     if sparse:
         backend = NUMPY
-    vectors = problem.b, problem.w, problem.c, *start_vectors(problem, options.start)
     job = Job(
-        work=partial(_on_chunk, task, options, bool(shape)),
-        inputs=[Input(A, 2), *(Input(vector, 1) for vector in vectors)],
+        work=partial(_on_chunk, task, control, bool(shape)),
+        inputs=problem._inputs() | start_inputs(problem, options.start),
         shape=shape,
-        outputs=outputs,
+        empty=empty,
         # A step passes over the matrices a few times, and over the vectors very often.
         entries=(entries + square) // 4 + m + n,
         member_bytes=8 * (_MATRICES * entries + _SQUARES * square + _VECTORS * (m + n)),
         chunk_length=1 if sparse else None,
+        monitor=control.monitor,
     )
-    return _batch.run(job, backend, home, options), backend
+    return run(job, backend, home, options), backend
 
 
-def start_vectors(problem: WLCP, start: Any) -> list[Array]:
+def start_inputs(problem: WLCP, start: Any) -> dict[str, Input]:
     """The x, y and s of the user's `start`, checked against the problem's shape."""
     if start is None:
-        return []
+        return {}
     if isinstance(start, Solution):
         start = start.x, start.y, start.s
     if not isinstance(start, tuple | list) or len(start) != 3:
@@ -103,25 +89,24 @@ def start_vectors(problem: WLCP, start: Any) -> list[Array]:
             f"not this {type(start).__name__}"
         )
     (m, n), shape = problem.A.shape[-2:], problem.batch_shape
-    vectors = []
+    vectors = {}
     for given, name, length in zip(start, "xys", (n, m, n), strict=True):
         vector = as_vectors(given, f"start's {name}", length, "row" if name == "y" else "column")
-        own = tuple(vector.shape[:-1])
-        pairs = zip(own[::-1], shape[::-1], strict=False)
-        if len(own) > len(shape) or any(a not in (1, b) for a, b in pairs):
+        if not fits_batch(tuple(vector.shape[:-1]), shape):
             raise ValueError(
                 f"start's {name} has the shape {tuple(vector.shape)}, "
                 f"which does not fit this problem's {(*shape, length)}"
             )
-        vectors.append(vector)
+        vectors[name] = Input(vector, 1)
     return vectors
 
 
 def _on_chunk(
-    task: Task, options: Options, batched: bool, backend: Backend, A: Array, *vectors: Array
-) -> Fields:
+    task: Task[R], control: Control, batched: bool, backend: Backend, arrays: dict[str, Array]
+) -> R:
     """Run `task` on problems given as A, b, w, c and perhaps a start's x, y and s."""
     xp, valid = backend.xp, None
+    A, vectors = arrays["A"], tuple(arrays[name] for name in "bwcxys" if name in arrays)
     if batched:
         count = max(a.shape[0] for a in (A, *vectors)[is_sparse(A) :])
         vectors = backend.arrange(*(xp.broadcast_to(a, (count, a.shape[1])) for a in vectors))
@@ -129,14 +114,14 @@ def _on_chunk(
     matrix = _matrix(backend, A)
     b, w, c, *given = vectors
     system = GeneralSystem(backend, matrix, b, w, c, matrix.magnitudes())
-    fields = task(system, Point(*given) if given else None, options, batched)
-    return fields if valid is None else blank_invalid(xp, fields, valid)
+    found = task(system, Point(*given) if given else None, control, batched)
+    return found if valid is None else found.only(backend, valid)
 
 
 def _matrix(backend: Backend, A: Array) -> GeneralMatrix:
     if not is_sparse(A):
         return DenseMatrix(backend, *backend.arrange(A))
-    from fishermarket._newton.sparse import SparseMatrix
+    from fishermarket._ipm.matrices.sparse import SparseMatrix
 
     return SparseMatrix(A)
 

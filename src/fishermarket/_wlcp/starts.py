@@ -2,9 +2,9 @@
 
 import math
 
-from fishermarket._arrays import Array
+from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Backend
-from fishermarket._newton.system import Point
+from fishermarket._ipm.system import Point
 from fishermarket._wlcp.system import GeneralSystem
 
 _MOST_PASSES = 40

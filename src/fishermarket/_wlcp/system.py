@@ -9,9 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-from fishermarket._arrays import Array
-from fishermarket._newton.dense import GeneralMatrix
-from fishermarket._newton.system import Measure, Point, System
+from fishermarket._backends.arrays import Array
+from fishermarket._ipm.matrices.dense import GeneralMatrix
+from fishermarket._ipm.system import Measure, Point, System
 
 #: Keeps 0/0 at 0.
 TINY = 1e-300

@@ -1,1 +1,0 @@
-"""The compiled kernel for small linear markets. Importing its modules imports Numba."""

@@ -1,0 +1,1 @@
+"""Chunks, threads, and the one ladder of attempts that every problem climbs."""

@@ -1,0 +1,71 @@
+"""A result as named values: the content of --json, and of .json and .npz files."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from fishermarket._backends.arrays import is_sparse, to_numpy
+from fishermarket._io import views
+from fishermarket._io.files.arrays import FORMAT_VERSION
+from fishermarket._markets.equilibrium import Equilibrium
+
+
+def document(result: Any, notes: list[str], proof: Any = None) -> dict[str, Any]:
+    """The fields of an `Equilibrium` or a `Solution`. `proof` is the result of `certify`."""
+    content = {"format_version": FORMAT_VERSION, "status": views.status_names(result)}
+    if isinstance(result, Equilibrium):
+        content |= {"buyers": list(result.buyers or ()), "goods": list(result.goods or ())}
+        fields = ["prices", "allocation", "utilities", "unspent", "pacing"]
+    else:
+        fields = ["x", "y", "s", "certificate"]
+    for field in (*fields, "error", "iterations"):
+        value = getattr(result, field)
+        if is_sparse(value):
+            pairs = value.tocoo()
+            content[field] = {"buyer": pairs.row, "good": pairs.col, "quantity": pairs.data}
+        elif value is not None:
+            content[field] = to_numpy(value)
+    if proof is not None:
+        content["fractions"] = _fractions(proof, is_sparse(result.allocation))
+    return content | {"backend": result.backend, "message": result.message, "notes": notes}
+
+
+def to_json(content: dict[str, Any]) -> str:
+    """Strict JSON, in ASCII: a number that is not finite becomes null."""
+    return json.dumps(_plain(content), allow_nan=False)
+
+
+def to_arrays(content: dict[str, Any], prefix: str = "") -> dict[str, np.ndarray]:
+    """Flat, and with no array that would need pickling."""
+    arrays: dict[str, np.ndarray] = {}
+    for key, value in content.items():
+        if isinstance(value, dict):
+            arrays |= to_arrays(value, f"{prefix}{key}_")
+        else:
+            arrays[prefix + key] = np.asarray(value, dtype=str if isinstance(value, list) else None)
+    return arrays
+
+
+def _fractions(proof: Any, sparse: bool) -> dict[str, Any]:
+    prices = [str(price) for price in proof.prices]
+    if not sparse:
+        return {"prices": prices, "allocation": [list(map(str, row)) for row in proof.allocation]}
+    bought = [(i, j, share) for i, row in enumerate(proof.allocation) for j, share in row.items()]
+    pairs = {
+        "buyer": np.array([i for i, _, _ in bought], dtype=int),
+        "good": np.array([j for _, j, _ in bought], dtype=int),
+        "quantity": [str(share) for _, _, share in bought],
+    }
+    return {"prices": prices, "allocation": pairs}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if not isinstance(value, np.ndarray | np.generic | float):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind == "f" and not np.isfinite(array).all():
+        array = np.where(np.isfinite(array), array.astype(object), np.array(None))
+    return array.tolist()

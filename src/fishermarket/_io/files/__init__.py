@@ -1,0 +1,1 @@
+"""Tables and named arrays, read into problems."""

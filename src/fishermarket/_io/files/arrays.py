@@ -1,0 +1,202 @@
+"""Named arrays in .npz, .mat and .json files. Nothing is ever unpickled."""
+
+import io
+import json
+import struct
+import warnings
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fishermarket._backends.arrays import is_sparse
+from fishermarket._io.files.options import Notes, Options
+from fishermarket._io.files.source import Source, check_bytes
+from fishermarket._io.files.text import decode
+from fishermarket._markets.labels import listing
+
+FORMAT_VERSION = 1
+
+_MARKET = ("valuations", "budgets", "supplies", "buyers", "goods", "utility", "rho")
+_GENERAL = ("A", "b", "w", "c")
+_KEYS = {key.casefold(): key for key in (*_MARKET, *_GENERAL, "format_version")} | {
+    "valuation": "valuations",
+    "budget": "budgets",
+    "supply": "supplies",
+}
+_MAT_COMPRESSED = 15
+
+
+def read_arrays(source: Source, options: Options, notes: Notes) -> dict[str, Any]:
+    """The arguments of `Market`, or those of `WLCP`, that the file holds."""
+    name = source.name
+    if source.kind == "json":
+        stored = _load_json(decode(source, options, notes), name)
+    else:
+        stored = _load_binary(source)
+    version = _scalar(stored.pop("format_version", FORMAT_VERSION), "format_version", name)
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{name} has format version {version!r}, and this fishermarket reads only "
+            f"version {FORMAT_VERSION}: upgrade it"
+        )
+    folded = {key.strip().casefold() for key in stored}
+    if not folded & {"valuations", "valuation"} and not folded >= {"a", "b", "w"}:
+        holds = listing(list(stored), 10) or "nothing"
+        raise ValueError(f"{name} must hold 'valuations', or 'A', 'b' and 'w'; it holds {holds}")
+    wanted = _MARKET if folded & {"valuations", "valuation"} else _GENERAL
+    found: dict[str, Any] = {}
+    unused = []
+    for spelt, value in stored.items():
+        key = _KEYS.get(spelt.strip().casefold(), spelt)
+        if key not in wanted:
+            unused.append(spelt)
+        elif key in found:
+            raise ValueError(f"{name} holds {key!r} twice, in different spellings")
+        elif value is not None or key in ("valuations", "A", "b", "w"):
+            found[key] = _convert(key, value, name)
+    if unused:
+        notes.cautions.append(f"{name}: left out {listing(unused)}, not among {', '.join(wanted)}")
+    if source.kind == "mat":
+        _flatten_vectors(found)
+    return found
+
+
+def _convert(key: str, value: Any, name: str) -> Any:
+    if key in ("utility", "rho"):
+        value = _scalar(value, key, name)
+        if not isinstance(value, str if key == "utility" else int | float):
+            raise ValueError(f"{name}: {value!r} cannot be the {key}")
+        return value
+    if key in ("buyers", "goods"):
+        labels = np.asarray(value, dtype=object).ravel()
+        return tuple(str(_scalar(label, key, name)).strip() for label in labels)
+    if isinstance(value, Mapping) and key in _MARKET:
+        return value
+    if is_sparse(value):
+        check_bytes(8 * sum(value.shape), name)
+        return value
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name}: {_first_fault(value, key) or key + ' must hold real numbers'}")
+    check_bytes(8 * array.size, name)
+    return array
+
+
+def _first_fault(value: Any, path: str, depth: int = 0) -> str | None:
+    """Where nested lists stop being a rectangle of numbers."""
+    if isinstance(value, np.ndarray) or depth > 64:
+        return None
+    if not isinstance(value, list):
+        fine = isinstance(value, int | float)
+        return None if fine else f"{path} is {json.dumps(value)[:40]}, not a number"
+    sizes = [len(item) if isinstance(item, list) else None for item in value]
+    for i, item in enumerate(value):
+        if fault := _first_fault(item, f"{path}[{i}]", depth + 1):
+            return fault
+        if sizes[i] != sizes[0]:
+            return f"{path}[{i}] differs in length from {path}[0]"
+    return None
+
+
+def _scalar(value: Any, key: str, name: str) -> Any:
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+        value = value.item()
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if not isinstance(value, str | int | float):
+        raise ValueError(f"{name}: {key!r} must hold plain text or numbers")
+    return value
+
+
+def _flatten_vectors(found: dict[str, Any]) -> None:
+    """MATLAB has no vectors, only matrices of one row or column."""
+    for key in ("budgets", "supplies", "b", "w", "c"):
+        if is_sparse(found.get(key)):
+            check_bytes(8 * found[key].shape[0] * found[key].shape[1], key)
+            found[key] = found[key].toarray()
+        if key in found and found[key].ndim == 2 and 1 in found[key].shape:
+            found[key] = found[key].ravel()
+
+
+def _load_json(text: str, name: str) -> dict[str, Any]:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        mapping: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in mapping:
+                raise ValueError(f"{name}: the key {key!r} is a duplicate")
+            mapping[key] = value
+        return mapping
+
+    try:
+        stored = json.loads(text, object_pairs_hook=unique, parse_int=_integer)
+    except json.JSONDecodeError as error:
+        place = f"{name}, line {error.lineno}, column {error.colno}"
+        raise ValueError(f"{place}: not valid JSON ({error.msg})") from None
+    except RecursionError:
+        raise ValueError(f"{name} is nested too deeply") from None
+    if not isinstance(stored, dict):
+        raise ValueError(f'{name} must be a JSON object, as in {{"valuations": [[1, 2], [2, 1]]}}')
+    return stored
+
+
+def _integer(digits: str) -> int | float:
+    # NumPy would keep a longer one as an object.
+    return int(digits) if len(digits) < 19 else float(digits)
+
+
+def _load_binary(source: Source) -> dict[str, Any]:
+    if source.kind == "mat":
+        check_bytes(_mat_size(source), source.name)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return (_load_mat if source.kind == "mat" else _load_npz)(io.BytesIO(source.data))
+    except Exception as error:  # a damaged file can raise anything
+        if "allow_pickle" in str(error):
+            raise ValueError(
+                f"{source.name} holds Python objects, which are never unpickled because they can "
+                "run code: save arrays of numbers, and names with dtype=str"
+            ) from None
+        raise ValueError(f"{source.name} is a damaged .{source.kind} file ({error})") from error
+
+
+def _load_npz(stream: io.BytesIO) -> dict[str, Any]:
+    with np.load(stream, allow_pickle=False) as archive:
+        return {key: archive[key] if _is_known(key) else None for key in archive.files}
+
+
+def _load_mat(stream: io.BytesIO) -> dict[str, Any]:
+    from scipy.io import loadmat, whosmat
+
+    keys = [key for key, _, _ in whosmat(stream)]
+    loaded = loadmat(stream, variable_names=list(filter(_is_known, keys)))
+    return {key: loaded.get(key) for key in keys}
+
+
+def _is_known(key: str) -> bool:
+    return key.strip().casefold() in _KEYS
+
+
+def _mat_size(source: Source) -> int:
+    """The unpacked size that the variables declare, found without unpacking them."""
+    data = source.data
+    if data.startswith(b"MATLAB 7.3"):
+        raise ValueError(f"{source.name} is in MATLAB's HDF5 format: save it with save -v7")
+    tag = struct.Struct("<II" if data[126:128] == b"IM" else ">II")
+    offset, total = 128, 0
+    try:
+        while offset < len(data):
+            kind, size = tag.unpack_from(data, offset)
+            offset += tag.size
+            head = data[offset : offset + min(size, 1024)]
+            offset += size
+            if kind == _MAT_COMPRESSED:
+                _, size = tag.unpack(zlib.decompressobj().decompress(head, tag.size))
+            total += size
+    except (struct.error, zlib.error) as error:
+        raise ValueError(f"{source.name} is a damaged .mat file ({error})") from None
+    return total

@@ -1,0 +1,120 @@
+"""Which columns of a wide table hold names or remarks, and which hold numbers."""
+
+import re
+
+import numpy as np
+
+from fishermarket._io.files.grid import BLANK, FAULT, NUMBER, TEXT, Grid, cross
+from fishermarket._io.files.header import is_count
+from fishermarket._io.files.words import fold
+
+_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b|\d\d?:\d\d")
+_MEASURE = re.compile(r"\W{0,3}\d[\d.,' /-]*[^\W\d]{0,8}\W{0,2}")
+_SAMPLE = 200
+
+
+def split_columns(grid: Grid, rows: np.ndarray, columns: list[int]) -> tuple[int | None, list[int]]:
+    """The column of names, if any, and the columns of numbers. The rest are noted and dropped."""
+    kinds = grid.kinds[rows]
+    counts = [np.count_nonzero(kinds == kind, axis=0) for kind in (NUMBER, TEXT, FAULT)]
+    numbers, texts, faults = counts
+    roles = {column: grid.role(grid.header, column) for column in columns}
+    first = columns[0]
+    worded = [c for c in columns if texts[c] > numbers[c] and not _holds_measures(grid, rows, c)]
+    announced = [
+        c
+        for c in columns
+        if (roles[c] in ("buyer", "good") and (c == first or texts[c] or not numbers[c]))
+        or (roles[c] == "id" and (c == first or "id" in grid.heading(c).casefold()))
+        or grid.heading(c).casefold() == "buyer"
+    ]
+    if grid.options.names is not None:
+        names = _chosen(grid, grid.options.names)
+        announced = [c for c in announced if c != first or names is not None]
+    else:
+        filled = [c for c in {*announced, *worded} if numbers[c] or texts[c]]
+        filled = [c for c in filled if roles[c] not in ("remark", "budget", "total")]
+        # Beside a column of numbers, unheaded words are likelier to be remarks than names.
+        filled = [c for c in filled if c in announced or c == first or _differ(grid, rows, c)]
+        names = min(
+            filled,
+            key=lambda c: (
+                roles[c] not in ("buyer", "good"),
+                _holds_dates(grid, rows, c),
+                c not in worded,
+                c,
+            ),
+            default=None,
+        )
+        if names is None and first not in announced and roles[first] != "budget":
+            names = first if _holds_ids(grid, rows, columns) else None
+    numeric = []
+    for column in columns:
+        if column == names:
+            continue
+        prose = column in worded and not numbers[column] and not faults[column]
+        remark = roles[column] == "remark" and (texts[column] or not numbers[column])
+        if column in announced or remark or (prose and roles[column] != "budget"):
+            if (kinds[:, column] != BLANK).any():
+                grid.caution(None, column, "left out, as it holds labels and not values")
+        else:
+            numeric.append(column)
+    return names, numeric
+
+
+def _chosen(grid: Grid, names: str | int) -> int | None:
+    columns = range(grid.kinds.shape[1])
+    if names in (0, "0"):
+        return None
+    wanted = fold(int(names) if isinstance(names, bool) else names)
+    by_heading = [c for c in columns if isinstance(names, str) and fold(grid.heading(c)) == wanted]
+    by_number = [c for c in columns if str(grid.column_numbers[c]) == wanted]
+    if not by_heading and not by_number:
+        raise ValueError(f"{grid.name} has no column {names!r} to take names from")
+    return (by_number or by_heading)[0]
+
+
+def _words(grid: Grid, rows: np.ndarray, column: int) -> list[str]:
+    return [grid.text(row, column) for row in rows[grid.kinds[rows, column] == TEXT][:_SAMPLE]]
+
+
+def _differ(grid: Grid, rows: np.ndarray, column: int) -> bool:
+    """Whether every row has its own word here, as with names."""
+    found = _words(grid, rows, column)
+    return len(set(found)) == min(len(rows), _SAMPLE)
+
+
+def _holds_dates(grid: Grid, rows: np.ndarray, column: int) -> bool:
+    return any(map(_DATE.match, _words(grid, rows, column)[:1]))
+
+
+def _holds_measures(grid: Grid, rows: np.ndarray, column: int) -> bool:
+    """Cells such as "12 kg" are values in need of correction, and must not be dropped as text."""
+    found = _words(grid, rows, column)
+    measures = sum(bool(_MEASURE.fullmatch(text)) and not _DATE.match(text) for text in found)
+    return 2 * measures > len(found)
+
+
+def _holds_ids(grid: Grid, rows: np.ndarray, columns: list[int]) -> bool:
+    """Whether the numbers in the first column are the names of the rows."""
+    first, *others = columns
+    if not others or grid.is_kept(grid.column_key(first)):
+        return False
+    worded = rows[grid.kinds[rows, first] == TEXT]
+    if any(grid.role(row, first) == "supply" for row in worded[:_SAMPLE]):
+        return True
+    rows = rows[grid.kinds[rows, first] == NUMBER]
+    ids = grid.values[rows, first]
+    if not len(ids) or (ids % 1 != 0).any() or len(np.unique(ids)) < len(ids):
+        return False
+    if grid.header is not None and not grid.heading(first):
+        return True
+    say, number = grid.options.say, int(grid.column_numbers[first])
+    message = f"these look like IDs: pass {say('names', number)} if they name the buyers"
+    largest = np.nanmax(grid.values[cross(rows, others)], initial=0)
+    alike = ids.min() / 10 > max(largest, 99) and ids.max() / 10 < ids.min()
+    if is_count(ids) and len(ids) > 4:
+        raise grid.error(None, first, f"{message}, or {say('names', 0)} if they are values")
+    if len(ids) > 2 and (is_count(ids) or alike):
+        grid.caution(None, first, f"read as a good, but {message}")
+    return False

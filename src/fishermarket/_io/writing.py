@@ -1,0 +1,154 @@
+"""Results to files, each of which appears whole or not at all."""
+
+import csv
+import io
+import math
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from fishermarket._backends.arrays import to_numpy
+from fishermarket._extras import require
+from fishermarket._io import views
+from fishermarket._io.document import to_arrays, to_json
+from fishermarket._io.files.words import FORMULA_STARTS
+from fishermarket._markets.equilibrium import Equilibrium
+
+TABLE_FORMATS = (".csv", ".xlsx")
+FORMATS = (*TABLE_FORMATS, ".json", ".npz")
+
+_SHEET_ROWS = 1_048_576
+
+Columns = dict[str, np.ndarray]
+
+
+def check_target(path: str, formats: Sequence[str], inputs: Iterable[str]) -> None:
+    """Refuse, before any work is done, a file that cannot or must not be written."""
+    target = Path(path).expanduser()
+    if target.suffix.lower() not in formats:
+        raise ValueError(f"{path}: the name must end in one of {', '.join(formats)}")
+    if target.suffix.lower() == ".xlsx":
+        require("openpyxl", "xlsx", "Writing an .xlsx file")
+    if not target.parent.is_dir():
+        raise ValueError(f"{path}: there is no folder {str(target.parent)!r}")
+    if not target.exists():
+        return
+    if not target.is_file():
+        raise ValueError(f"{path} exists and is not an ordinary file")
+    for name in inputs:
+        with suppress(OSError):  # a missing input is the reader's to report
+            status = os.fstat(sys.stdin.fileno()) if name == "-" else Path(name).expanduser().stat()
+            if os.path.samestat(status, target.stat()):
+                raise ValueError(
+                    f"{path} is an input and will not be overwritten: use another name"
+                )
+
+
+@contextmanager
+def replacing(path: str) -> Iterator[IO[bytes]]:
+    """A new file that takes the place of `path` once it is complete."""
+    target = Path(path).expanduser().resolve()
+    draft = target.with_name(f".fishermarket-{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), path) from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write(path: str, result: Any, content: dict[str, Any]) -> None:
+    """Write `result`, whose document is `content`, in the format that `path` names."""
+    suffix = Path(path).suffix.lower()
+    with replacing(path) as file:
+        if suffix == ".json":
+            file.write(to_json(content).encode() + b"\n")
+        elif suffix == ".npz":
+            np.savez(file, **to_arrays(content))  # type: ignore[arg-type]
+        elif suffix == ".csv":
+            _write_csv(file, next(iter(_sheets(result).values())))
+        else:
+            _write_xlsx(file, _sheets(result), [views.outcome(result), *content["notes"]])
+
+
+def _sheets(result: Any) -> dict[str, Columns]:
+    """The tables of a result, the main one first."""
+    if not isinstance(result, Equilibrium):
+        return {
+            "variables": _per_entry(result, "index", None, {"x": result.x, "s": result.s}),
+            "multipliers": _per_entry(result, "index", None, {"y": result.y}),
+        }
+    per_buyer = {"utility": result.utilities, "unspent": result.unspent}
+    if result.pacing is not None:
+        per_buyer["pacing"] = result.pacing
+    return {
+        "purchases": views.purchase_columns(result),
+        "goods": _per_entry(result, "good", result.goods, {"price": result.prices}),
+        "buyers": _per_entry(result, "buyer", result.buyers, per_buyer),
+    }
+
+
+def _per_entry(result: Any, heading: str, labels: Any, vectors: dict[str, Any]) -> Columns:
+    """A row for each entry of these vectors, in each solved member."""
+    *batch, length = next(iter(vectors.values())).shape
+    solved = np.flatnonzero(views.status_names(result) == "solved")
+    columns = views.market_columns(np.repeat(solved, length), batch)
+    columns[heading] = np.tile(views.label_array(labels, length), len(solved))
+    for name, vector in vectors.items():
+        columns[name] = to_numpy(vector).reshape(math.prod(batch), length)[solved].ravel()
+    return columns
+
+
+def _rows(columns: Columns) -> Iterator[Sequence[Any]]:
+    yield list(columns)
+    yield from zip(*(column.tolist() for column in columns.values()), strict=True)
+
+
+def _write_csv(file: IO[bytes], columns: Columns) -> None:
+    def inert(cell: Any) -> Any:
+        if not isinstance(cell, str):
+            return cell
+        text = views.printable(cell)
+        return "'" * text.lstrip().startswith(FORMULA_STARTS) + text
+
+    # Excel takes a file without a byte-order mark for the local code page.
+    names = (name for column in columns.values() if column.dtype == object for name in set(column))
+    encoding = "ascii" if all(str(name).isascii() for name in names) else "utf-8-sig"
+    text = io.TextIOWrapper(file, encoding=encoding, newline="")
+    # Unquoted, the part of a name after a semicolon would be a cell of its own in some locales.
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    writer.writerows(map(inert, row) for row in _rows(columns))
+    text.detach()
+
+
+def _write_xlsx(file: IO[bytes], sheets: dict[str, Columns], notes: list[str]) -> None:
+    openpyxl = require("openpyxl", "xlsx", "Writing an .xlsx file")
+    if any(len(column) >= _SHEET_ROWS for sheet in sheets.values() for column in sheet.values()):
+        raise ValueError(f"a sheet holds at most {_SHEET_ROWS:,} rows: write .csv or .npz instead")
+    book = openpyxl.Workbook(write_only=True)
+    for title, columns in (sheets | {"notes": {"note": np.array(notes, dtype=object)}}).items():
+        sheet = book.create_sheet(title)
+        sheet.freeze_panes = "A2"
+        for letter in "ABCDEF":
+            sheet.column_dimensions[letter].width = 20
+        for row in _rows(columns):
+            cells = list(row)
+            for i, value in enumerate(row):
+                if isinstance(value, str):
+                    cells[i] = openpyxl.cell.WriteOnlyCell(sheet, views.printable(value))
+                    cells[i].data_type = "s"  # or a leading "=" would make it a formula
+            sheet.append(cells)
+    book.save(file)

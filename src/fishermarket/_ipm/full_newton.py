@@ -1,0 +1,141 @@
+"""Algorithm 1 of Fu, Chi, Guo and Wen: full Newton steps, with no line search."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, ClassVar, Literal, Self
+
+from fishermarket._backends.arrays import Array
+from fishermarket._backends.base import Backend, Batched, member_axes, per_member
+from fishermarket._ipm.history import Records
+from fishermarket._ipm.system import Measure, Point, System
+from fishermarket._status import ADVICE, RUNNING, Status
+
+#: v∘p(v) as a function of v², where d_x + d_s = p(v) is the scaled direction.
+DIRECTIONS: dict[str, Callable[[Array], Array]] = {
+    "kernel": lambda v2: (1 / v2 - v2) / 2,
+    "classical": lambda v2: 1 - v2,
+    "kernel-as-printed": lambda v2: 1 / v2 - v2,
+}
+#: By default a member is given up once t is this small, or after this many steps.
+_SMALLEST_T = 1e-40
+_MOST_STEPS = 1_000_000
+
+
+@dataclass(frozen=True)
+class FullNewtonRule:
+    """The parameters of `FullNewton`, and the iteration that they begin."""
+
+    theta: float | Literal["theory"] = 0.1
+    direction: str = "kernel"
+
+    _advice: ClassVar[dict[Status, str]] = ADVICE | {
+        Status.INVALID_INPUT: "the input holds a NaN, infinite or negative value, or there is "
+        "no strictly feasible start; solve that member alone to see why",
+        Status.ITERATION_LIMIT: "the iteration limit came first; raise max_iter, or tol if "
+        "rounding holds the gap above it; direction='kernel-as-printed' never converges",
+        Status.NUMERICAL_FAILURE: "a full step left the positive orthant; lower theta, "
+        "or use the default method",
+    }
+
+    def __post_init__(self) -> None:
+        theta = self.theta
+        if isinstance(theta, Real) and 0 < float(theta) < 1:
+            object.__setattr__(self, "theta", float(theta))
+        elif not (isinstance(theta, str) and theta == "theory"):
+            raise ValueError(f"theta must be between 0 and 1, or 'theory', not {theta!r}")
+        if not isinstance(self.direction, str) or self.direction not in DIRECTIONS:
+            choices = ", ".join(map(repr, DIRECTIONS))
+            raise ValueError(f"direction must be one of {choices}, not {self.direction!r}")
+
+    @property
+    def _max_iter(self) -> int:
+        if isinstance(self.theta, str):
+            return _MOST_STEPS
+        return math.ceil(min(math.log(_SMALLEST_T) / math.log1p(-self.theta), _MOST_STEPS))
+
+    def _begin(self, system: System, start: Point, tol: float) -> "FullStep":
+        backend, measure = system.backend, system.measure(start)
+        spread = None
+        if self.theta == "theory":
+            spread = system.norm(measure.complementarity) / lightest_weight(backend, system.w)
+        t = backend.xp.ones_like(measure.error)
+        return FullStep(self, system, start, measure, start.x * start.s, t, spread, tol)
+
+
+def lightest_weight(backend: Backend, w: Array) -> Array:
+    """(K,) the theorem's γ, or a ValueError if it is 0 for any member."""
+    gamma = backend.min(w, member_axes(w))
+    if bool(backend.xp.any(gamma == 0)):
+        raise ValueError(
+            "Theorem 3.9 makes theta proportional to min w, which is 0 here (as in every "
+            "market), so it gives no step and no bound: pass a number, such as theta=0.1"
+        )
+    return gamma
+
+
+def theorem_bound(system: System, start: Point, tol: float) -> Array:
+    """(K,) the iteration bound of Theorem 3.9."""
+    backend, xp = system.backend, system.backend.xp
+    products = start.x * start.s
+    beta, gamma = system.norm(products - system.w), lightest_weight(backend, system.w)
+    distance = backend.max(products, member_axes(products)) / 2 + beta
+    logarithm = backend.at_least(xp.log(distance / tol), 0.0)
+    return xp.ceil((116 * beta + 39 * gamma) / (6 * gamma) * logarithm + 1)
+
+
+def theorem_theta(t: Array, spread: Array) -> Array:
+    """Equation (3.15), where `spread` is β/γ."""
+    delta = 2 * t / 3
+    least = (1 / (1 + delta) ** 2 - delta**2 / 4) ** 0.5
+    most = (1 / (1 - delta) ** 2 + delta**2 / 4) ** 0.5
+    t_phi = (1 / least + 1 / least**3) * (t + 1.5 * math.sqrt(2))
+    return (1 - t_phi / (27 * math.sqrt(2))) / (most * spread + 1)
+
+
+@dataclass
+class FullStep(Batched):
+    """One factorisation and one solve a step. See `loop.Iteration` for the interface."""
+
+    method: FullNewtonRule
+    system: System
+    point: Point
+    measure: Measure
+    #: x⁰∘s⁰
+    origin: Array
+    t: Array
+    #: (K,) ‖x⁰∘s⁰ − w‖ / min w, for the theorem's theta.
+    spread: Array | None
+    tol: float
+
+    def status(self) -> Array:
+        backend, (x, _, s) = self.system.backend, self.point
+        xp, error = backend.xp, self.measure.error
+        inside = (backend.min(xp.minimum(x, s), member_axes(x)) > 0) & (error < math.inf)
+        status = backend.full((), RUNNING)
+        if self.spread is not None:
+            # The theorem's bound can be a hundred times the steps that t needs to vanish.
+            status = xp.where(self.t > _SMALLEST_T, status, int(Status.ITERATION_LIMIT))
+        status = xp.where(error <= self.tol, int(Status.SOLVED), status)
+        return xp.where(inside, status, int(Status.NUMERICAL_FAILURE))
+
+    def record(self) -> Records:
+        v = self.system.backend.xp.sqrt(self.point.x * self.point.s / self._target())
+        delta = self.system.norm(v**-3 - v)
+        return {**self.system.record(self.point, self.measure), "t": self.t, "delta": delta}
+
+    def step(self) -> Self:
+        system, point, target = self.system, self.point, self._target()
+        change = target * DIRECTIONS[self.method.direction](point.x * point.s / target)
+        direction = system.newton(point, self.measure)(change)
+        point = Point(*(a + b for a, b in zip(point, direction, strict=True)))
+        theta: Any = (
+            self.method.theta if self.spread is None else theorem_theta(self.t, self.spread)
+        )
+        return replace(self, point=point, measure=system.measure(point), t=(1 - theta) * self.t)
+
+    def _target(self) -> Array:
+        """w(t)"""
+        t = per_member(self.t, self.origin)
+        return t * self.origin + (1 - t) * self.system.w

@@ -1,0 +1,1 @@
+"""The constraint matrices whose structure the Newton step uses."""

@@ -1,0 +1,121 @@
+"""The constraint matrix of `market.py` for one market that has only some pairs, on the host.
+
+The variables are flat: one for each pair, then k runs of one for each buyer.
+"""
+
+import numpy as np
+
+from fishermarket._backends.arrays import Array
+from fishermarket._backends.base import Solver
+from fishermarket._backends.memory import require_memory
+from fishermarket._backends.numpy_backend import factor_one
+from fishermarket._ipm.matrices.market import LIFT
+from fishermarket._ipm.matrices.sparse_cholesky import SparseCholesky
+
+_LARGEST_DENSE_ORDER = 12_000
+
+
+def _dense_is_quicker(buyers: int, goods: int, pairs: int) -> bool:
+    """Compare rough nanoseconds per step for the sparse matrix and for the dense reduced one."""
+    order = min(buyers, goods)
+    # In a random graph, about one row fills in for every four pairs beyond a spanning tree.
+    filled = min(order, max(pairs - buyers - goods, 0) / 4)
+    ordering = 0.2 * pairs**2 / max(order, 1)
+    sparse = filled**3 / 7 + ordering + 10 * pairs * (pairs / max(buyers, goods))
+    dense = order**3 / 120 + 5 * order**2 + 30 * pairs + 300_000
+    return dense < sparse and order <= _LARGEST_DENSE_ORDER
+
+
+def _gram(Z: Array, Zt: Array) -> Array:
+    """ZᵀZ as a dense matrix. Unless Z is very sparse, BLAS on slices of it is much quicker."""
+    rows, order = Z.shape
+    if Z.nnz < 0.08 * rows * order:
+        return (Zt @ Z).toarray()
+    total, length = np.zeros((order, order)), max(order, 2**20 // order)
+    for low in range(0, rows, length):
+        part = Z[low : low + length].toarray()
+        total += part.T @ part
+    return total
+
+
+class PairMatrix:
+    def __init__(self, buyer: Array, good: Array, shape: tuple[int, int], G: Array) -> None:
+        n, m = shape
+        pairs = len(buyer)
+        self.buyer, self.good, self.G, self.buyers, self.goods = buyer, good, G, n, m
+        self.owner = np.concatenate([buyer, np.tile(np.arange(n), (len(G) - pairs) // max(n, 1))])
+        self.starts = np.searchsorted(buyer, np.arange(n + 1))
+        self.dense = _dense_is_quicker(n, m, pairs)
+        if self.dense:
+            require_memory(32 * min(n, m) ** 2, "this market's Newton step", "use a smaller market")
+        else:
+            self._lay_out_upper_triangle()
+
+    def _lay_out_upper_triangle(self) -> None:
+        """Goods come first; a buyer's column is that buyer's pairs, then the diagonal."""
+        from scipy.sparse import csc_array
+
+        n, m, pairs = self.buyers, self.goods, len(self.buyer)
+        columns = np.concatenate([np.arange(m), m + self.starts + np.arange(n + 1)])
+        self.diagonal_places = columns[1:] - 1
+        self.pair_places = m + np.arange(pairs) + self.buyer
+        rows = np.empty(m + n + pairs, np.intp)
+        rows[self.diagonal_places], rows[self.pair_places] = np.arange(m + n), self.good
+        self.upper = csc_array((np.ones(len(rows)), rows, columns), shape=(m + n, m + n))
+        self.cholesky = SparseCholesky()
+
+    def _by_row(self, goods: Array, buyers: Array) -> Array:
+        return np.concatenate(
+            [
+                np.bincount(self.good, goods[: len(self.good)], self.goods),
+                np.bincount(self.owner, buyers, self.buyers),
+            ]
+        )
+
+    def times(self, x: Array) -> Array:
+        return self._by_row(x[0], self.G * x[0])[None]
+
+    def totals(self, x: Array) -> Array:
+        return self._by_row(x[0], x[0])[None]
+
+    def transposed_times(self, y: Array) -> Array:
+        result = self.G * y[0, self.goods :].take(self.owner)
+        result[: len(self.good)] += y[0].take(self.good)
+        return result[None]
+
+    def factor(self, d: Array) -> Solver:
+        joint = d[0] * self.G
+        diagonal = LIFT * self._by_row(d[0], joint * self.G)
+        joint = joint[: len(self.good)]
+        # A good with no pair has an empty row.
+        diagonal[diagonal == 0] = 1.0
+        if self.dense:
+            return self._factor_reduced(joint, diagonal)
+        self.upper.data[self.diagonal_places], self.upper.data[self.pair_places] = diagonal, joint
+        solve = self.cholesky.factor(self.upper)
+        return lambda r: solve(r[0])[None]
+
+    def _factor_reduced(self, joint: Array, diagonal: Array) -> Solver:
+        """Eliminate the larger side, and factor what is left as a dense matrix."""
+        from scipy.sparse import csr_array
+
+        n, m = self.buyers, self.goods
+        small, large = slice(m), slice(m, None)
+        if m > n:
+            small, large = large, small
+        root = np.sqrt(diagonal[large])
+        scaled = joint / root[self.good if m > n else self.buyer]
+        Z = csr_array((scaled, self.good, self.starts), shape=(n, m))
+        Z, Zt = (Z.T.tocsr(), Z) if m > n else (Z, Z.T.tocsr())
+        reduced = -_gram(Z, Zt)
+        np.einsum("ii->i", reduced)[...] += diagonal[small]
+        solve_small = factor_one(reduced)
+
+        def solve(r: Array) -> Array:
+            y = np.empty_like(r)
+            first = r[0, large] / root
+            y[0, small] = solve_small(r[0, small] - Zt @ first)
+            y[0, large] = (first - Z @ y[0, small]) / root
+            return y
+
+        return solve

@@ -1,0 +1,91 @@
+"""The Newton step for Ax = b, s = c + Aᵀy, x∘s = w, written once for every A and backend."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from fishermarket._backends.arrays import Array
+from fishermarket._backends.base import Backend, Batched, Solver, member_axes
+
+
+class Point(NamedTuple):
+    """An iterate or a direction. y is (K, rows); x and s are (K, ...), in the matrix's layout."""
+
+    x: Array
+    y: Array
+    s: Array
+
+
+class Measure(NamedTuple):
+    """How far a point is from solving its system."""
+
+    #: w − x∘s
+    complementarity: Array
+    #: b − Ax
+    primal: Array
+    #: c + Aᵀy − s, or None where the start makes it zero for good.
+    dual: Array | None
+    #: (K,) Σ|w − x∘s|, which tells how much of the path is left.
+    total: Array
+    #: (K,) the relative size of `complementarity`.
+    gap: Array
+    #: (K,) the largest relative size of the three.
+    error: Array
+
+
+class Matrix(Protocol):
+    """A batch of constraint matrices A, which need never be formed."""
+
+    def times(self, x: Array) -> Array:
+        """Ax"""
+
+    def transposed_times(self, y: Array) -> Array:
+        """Aᵀy"""
+
+    def factor(self, d: Array) -> Solver:
+        """Factor A·diag(d)·Aᵀ."""
+
+
+@dataclass
+class System(Batched):
+    """A batch of weighted complementarity problems. Subclasses say how error is measured."""
+
+    backend: Backend
+    A: Matrix
+    b: Array
+    w: Array
+
+    def measure(self, point: Point) -> Measure:
+        raise NotImplementedError
+
+    def newton(self, point: Point, measure: Measure) -> Callable[..., Point]:
+        """Factor once. The result maps r to the direction with s∘Δx + x∘Δs = r.
+
+        It also removes the residuals of the two linear equations, or those given after r.
+        """
+        backend, A, s = self.backend, self.A, point.s
+        d = point.x / s
+        solve = A.factor(d)
+
+        def direction(
+            r: Array, primal: Array = measure.primal, dual: Array | None = measure.dual
+        ) -> Point:
+            free = r / s if dual is None else backend.minus_product(r / s, d, dual)
+            dy = solve(A.times(free) - primal)
+            ds = A.transposed_times(dy)
+            return Point(backend.minus_product(free, d, ds), dy, ds if dual is None else ds + dual)
+
+        return direction
+
+    def record(self, point: Point, measure: Measure) -> dict[str, Array]:
+        """The Euclidean norms of the three residuals, for the history."""
+        gap = self.norm(measure.complementarity)
+        return {
+            "gap": gap,
+            "primal_residual": self.norm(measure.primal),
+            "dual_residual": 0 * gap if measure.dual is None else self.norm(measure.dual),
+        }
+
+    def norm(self, a: Array) -> Array:
+        """(K,) each member's Euclidean norm."""
+        return self.backend.xp.sqrt(self.backend.sum(a * a, member_axes(a)))

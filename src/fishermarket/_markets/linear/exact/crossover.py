@@ -1,0 +1,114 @@
+"""From an interior point to an equilibrium whose spending is a forest. It runs on the host."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fishermarket._backends.arrays import Array, is_sparse, to_numpy
+from fishermarket._ipm.control import Control
+from fishermarket._markets.chunk import Answer, Chunk
+from fishermarket._markets.linear.exact.cycles import cancel_squares
+from fishermarket._markets.linear.exact.forest import Edges, Nodes, join
+from fishermarket._markets.linear.exact.pairs import Pairs
+from fishermarket._markets.linear.exact.pivoting import TIE, Vertex, pivot
+from fishermarket._status import Status
+
+
+def cross_over(market: Chunk, answer: Answer, control: Control, keeps_money: bool) -> Answer:
+    """Replace each SOLVED answer by an exact one, or else keep it and mark it as failed."""
+    valuations, budgets, supplies, prices, allocation, status = map(
+        _on_host, (market.valuations, market.budgets, market.supplies, *answer[:3])
+    )
+    pairs, chosen = Pairs(valuations, supplies, keeps_money), status == Status.SOLVED
+    nodes, vertex = find_vertex(pairs, budgets, prices, allocation, chosen, control.monitor.tick)
+    crossed = chosen & vertex.solved
+    status = np.where(chosen & ~crossed, int(Status.NUMERICAL_FAILURE), status)
+    if crossed.any():
+        exact = _prices(pairs, vertex.potential), _allocation(pairs, nodes, vertex)
+        if not crossed.all():
+            for new, old in zip(exact, (prices, allocation), strict=True):
+                new[~crossed] = old[~crossed]
+        prices, allocation = exact
+    adopt = market.backend.adopt
+    allocation = allocation if is_sparse(allocation) else adopt(allocation)
+    return answer._replace(prices=adopt(prices), allocation=allocation, status=adopt(status))
+
+
+def _on_host(a: Array) -> Array:
+    return a if is_sparse(a) else np.ascontiguousarray(to_numpy(a))
+
+
+def find_vertex(
+    pairs: Pairs,
+    budgets: Array,
+    prices: Array,
+    allocation: Array,
+    chosen: Array,
+    tick: Callable[[], None],
+) -> tuple[Nodes, Vertex]:
+    """The exact equilibria near the `chosen` markets' approximate ones."""
+    nodes, edges = _guess(pairs, budgets, prices, allocation, chosen)
+    if edges.flow.size > 1.5 * nodes.member.size:
+        edges = cancel_squares(edges, TIE)
+
+    def better(potential: Array, markets: Array) -> tuple[Edges, Array]:
+        found = pairs.above(potential, markets, 1 + TIE)
+        price = np.where(found.good < nodes.first_cash, potential[found.good], 1.0)
+        return found, found.value * potential[found.buyer] / price
+
+    return nodes, pivot(nodes, edges, better, tick)
+
+
+def _guess(
+    pairs: Pairs, budgets: Array, prices: Array, allocation: Array, chosen: Array
+) -> tuple[Nodes, Edges]:
+    """The nodes, and the pairs whose share of the money exceeds their loss of utility."""
+
+    def by_node(buyers: Array, goods: Array, cash: float) -> Array:
+        return np.concatenate([buyers.ravel(), goods.ravel(), np.full(pairs.count, cash)])
+
+    member, nothing = pairs.members(), np.zeros_like(budgets)
+    budget, supply = by_node(budgets, 0 * pairs.supplies, 0), by_node(nothing, pairs.supplies, 0)
+    potential = by_node(nothing, prices, 1)
+    wealth = by_node(budgets, prices * pairs.supplies, np.inf)
+
+    edges = pairs.bought(allocation, chosen)
+    edges = edges._replace(flow=edges.flow * potential[edges.good])
+    if pairs.keeps_money:
+        kept = budget - np.bincount(edges.buyer, edges.flow, budget.size)
+        savers = np.flatnonzero((kept > 0) & chosen[member])
+        edges = join(edges, pairs.cash(savers, kept[savers]))
+    capacity = np.minimum(wealth[edges.buyer], wealth[edges.good])
+    usable = (edges.value > 0) & (edges.flow > 0) & (capacity > 0)
+    if not usable.all():
+        edges, capacity = edges.where(usable), capacity[usable]
+
+    rate, best = edges.value / potential[edges.good], np.zeros(member.size)
+    np.maximum.at(best, edges.buyer, rate)
+    # A buyer's best pair loses nothing, so everybody who spends keeps a purchase.
+    likely = edges.flow >= capacity * (1 - rate / best[edges.buyer])
+    # Powers of two scale a tree without rounding it.
+    scale = np.ldexp(0.5, np.frexp(np.where(best > 0, 1 / best, potential))[1])
+    nodes = Nodes(member, pairs.first_good, pairs.first_cash, budget, supply, scale, wealth)
+    return nodes, edges.where(likely)
+
+
+def _prices(pairs: Pairs, potential: Array) -> Array:
+    """The goods' potentials. One with no supply costs the most that anybody would pay."""
+    supplies, valuations = pairs.supplies, pairs.valuations
+    prices = potential[pairs.first_good : pairs.first_cash].reshape(supplies.shape)
+    if (supplies > 0).all():
+        return prices
+    beta = potential[: pairs.first_good].reshape(pairs.count, -1, 1)
+    if is_sparse(valuations):
+        offers = valuations.multiply(beta[0]).max(axis=0).toarray()
+    else:
+        offers = (valuations * beta).max(axis=1)
+    return np.where(supplies > 0, prices, offers)
+
+
+def _allocation(pairs: Pairs, nodes: Nodes, vertex: Vertex) -> Array:
+    edges = vertex.edges.where(vertex.edges.good < nodes.first_cash)
+    whole = np.bincount(edges.good)[edges.good] == 1
+    quantity = np.where(whole, nodes.supply[edges.good], edges.flow / vertex.potential[edges.good])
+    return pairs.allocation(edges, quantity)

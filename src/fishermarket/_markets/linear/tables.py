@@ -1,0 +1,135 @@
+"""Which buyer meets which good: all pairs as a dense table, or a list of some.
+
+Both move between arrays with an entry per pair, per buyer (K, n) and per good (K, m).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fishermarket._backends.arrays import Array, is_sparse
+from fishermarket._backends.base import Backend
+from fishermarket._ipm.matrices.market import MarketMatrix
+from fishermarket._ipm.matrices.pairs import PairMatrix
+
+
+@dataclass
+class DenseTable:
+    """Pairs as a (K, n, m) array."""
+
+    backend: Backend
+    goods: int
+
+    def of_buyer(self, a: Array) -> Array:
+        """Each pair's buyer's entry."""
+        return a[:, :, None]
+
+    def of_good(self, a: Array) -> Array:
+        return a[:, None, :]
+
+    def buyer_sum(self, a: Array) -> Array:
+        return self.backend.sum(a, 2)
+
+    def good_sum(self, a: Array) -> Array:
+        return self.backend.sum(a, 1)
+
+    def buyer_max(self, a: Array) -> Array:
+        return self.backend.max(a, 2)
+
+    def good_max(self, a: Array) -> Array:
+        return self.backend.max(a, 1)
+
+    def where_paired(self, a: Array) -> Array:
+        """(K, m) `a`, with 0 for each good that is in no pair."""
+        return a
+
+    def join(self, pairs: Array, own: Sequence[Array]) -> Array:
+        """The variables of the system: one per pair, then each array of one per buyer."""
+        return self.backend.concat([pairs, *map(self.of_buyer, own)], 2)
+
+    def pairs_of(self, variables: Array) -> Array:
+        return variables[:, :, : self.goods]
+
+    def matrix(self, coefficients: Array) -> MarketMatrix:
+        """The constraint matrix whose buyer rows have the joined `coefficients`."""
+        unpriced = self.backend.xp.zeros_like(coefficients[:, 0, self.goods :])
+        return MarketMatrix(self.backend, coefficients, self.goods, unpriced)
+
+
+@dataclass
+class PairTable:
+    """Some pairs of one market, on the host, as a (1, pairs) array sorted by buyer, then good.
+
+    Maxima are of entries that are not negative, and 0 where there is none.
+    """
+
+    buyer: Array
+    good: Array
+    shape: tuple[int, int]
+
+    def of_buyer(self, a: Array) -> Array:
+        return a.take(self.buyer, axis=1)
+
+    def of_good(self, a: Array) -> Array:
+        return a.take(self.good, axis=1)
+
+    def buyer_sum(self, a: Array) -> Array:
+        return np.bincount(self.buyer, a[0], self.shape[0]).astype(float, copy=False)[None]
+
+    def good_sum(self, a: Array) -> Array:
+        return np.bincount(self.good, a[0], self.shape[1]).astype(float, copy=False)[None]
+
+    def buyer_max(self, a: Array) -> Array:
+        return maxima(self.buyer, a, self.shape[0])
+
+    def good_max(self, a: Array) -> Array:
+        return maxima(self.good, a, self.shape[1])
+
+    def where_paired(self, a: Array) -> Array:
+        return np.where(np.bincount(self.good, minlength=self.shape[1]) > 0, a, 0.0)
+
+    def join(self, pairs: Array, own: Sequence[Array]) -> Array:
+        return np.concatenate([pairs, *own], axis=1)
+
+    def pairs_of(self, variables: Array) -> Array:
+        return variables[:, : len(self.buyer)]
+
+    def matrix(self, coefficients: Array) -> PairMatrix:
+        return PairMatrix(self.buyer, self.good, self.shape, coefficients[0])
+
+    def subset(self, places: Array) -> "PairTable":
+        return PairTable(self.buyer[places], self.good[places], self.shape)
+
+    def as_sparse(self, a: Array) -> Any:
+        """The (1, pairs) array `a` as a CSR array."""
+        from scipy.sparse import csr_array
+
+        starts = np.searchsorted(self.buyer, np.arange(self.shape[0] + 1))
+        return csr_array((a[0], self.good, starts), shape=self.shape)
+
+    def entries_of(self, matrix: Any) -> Array:
+        """These pairs' entries of a CSR array, or of a dense (1, n, m) one."""
+        if not is_sparse(matrix):
+            return matrix[:, self.buyer, self.good]
+        return matrix[self.buyer, self.good][None] if len(self.buyer) else np.zeros((1, 0))
+
+
+Table = DenseTable | PairTable
+
+
+def maxima(groups: Array, a: Array, count: int) -> Array:
+    """(1, count): the largest of the (1, k) entries `a` in each group, and at least 0."""
+    result = np.zeros(count)
+    np.maximum.at(result, groups, a[0])
+    return result[None]
+
+
+def table_of(backend: Backend, valuations: Array) -> tuple[Table, Array]:
+    """The table of all a chunk's pairs, and the valuations in its layout."""
+    if not is_sparse(valuations):
+        return DenseTable(backend, valuations.shape[2]), valuations
+    buyer = np.repeat(np.arange(valuations.shape[0]), np.diff(valuations.indptr))
+    table = PairTable(buyer, valuations.indices.astype(np.intp), valuations.shape)
+    return table, valuations.data[None]

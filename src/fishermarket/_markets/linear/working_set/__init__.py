@@ -1,0 +1,1 @@
+"""One large linear market, solved on the few pairs that matter."""

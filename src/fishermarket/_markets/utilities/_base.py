@@ -1,0 +1,82 @@
+"""What a utility must provide: its solvers and, apart from them, its equilibrium conditions."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+from fishermarket._backends.arrays import Array, is_sparse
+from fishermarket._ipm.control import Control
+from fishermarket._markets.chunk import Answer, Attempt, Chunk
+
+
+class Utility:
+    """One kind of preferences. Arrays have the batch first, and are in the user's units."""
+
+    name: ClassVar[str]
+    #: The CES exponent that this utility equals, if any.
+    rho: float | None = None
+    takes_sparse: ClassVar[bool] = False
+    has_exact: ClassVar[bool] = False
+    #: Further (K, n) arrays that the result carries.
+    extra_names: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def create(cls, rho: float | None) -> "Utility":
+        """The utility for the user's `rho`, or a ValueError."""
+        if rho is not None and rho != cls.rho:
+            raise ValueError(f"rho={rho!r} needs utility='ces', not {cls.name!r}")
+        return cls()
+
+    # Solving
+
+    def attempts(self, market: Chunk, control: Control) -> Sequence[Attempt]:
+        """The solvers to try in turn; each gets the members that are still unsolved."""
+        raise NotImplementedError
+
+    def cross_over(self, market: Chunk, answer: Answer, control: Control) -> Answer:
+        """The exact equilibrium near `answer`, where `has_exact`."""
+        raise NotImplementedError
+
+    def extra_results(self, market: Chunk, prices: Array) -> dict[str, Array]:
+        """The arrays named in `extra_names`."""
+        return {}
+
+    # Verifying
+
+    def idle(self, market: Chunk) -> Array:
+        """(K, n): the buyers to whom nothing on offer is of use."""
+        xp, valuations = market.backend.xp, market.valuations
+        offered = xp.astype(market.supplies > 0, xp.float64)
+        if is_sparse(valuations):
+            return (valuations @ offered[0])[None] == 0
+        return market.backend.matvec(valuations, offered) == 0
+
+    def unspent(self, market: Chunk, spent: Array, idle: Array) -> Array:
+        """(K, n): the money that each buyer may rightly keep."""
+        return market.backend.xp.where(idle, market.budgets, 0.0)
+
+    def value(self, market: Chunk, allocation: Array, unspent: Array) -> Array:
+        """(K, n): each buyer's utility."""
+        raise NotImplementedError
+
+    def shortfall(self, market: Chunk, prices: Array, allocation: Array, value: Array) -> Array:
+        """(K, n): 1 − utility / (the best that the budget buys). Unused for idle buyers."""
+        raise NotImplementedError
+
+
+class Complements(Utility):
+    """Preferences under which a bundle is worthless unless it holds every good that is valued."""
+
+    def idle(self, market: Chunk) -> Array:
+        xp = market.backend.xp
+        missing = xp.astype(market.supplies == 0, xp.float64)
+        return super().idle(market) | (market.backend.matvec(market.valuations, missing) > 0)
+
+
+def served(market: Chunk, needs_all: bool) -> Array:
+    """(K, n), for solvers: who has money and a use for it, given whether they need every good."""
+    backend, xp = market.backend, market.backend.xp
+    valued, offered = market.valuations > 0, market.supplies[:, None, :] > 0
+    if bool(xp.all(offered)):
+        return (market.budgets > 0) & (backend.max(market.valuations, 2) > 0)
+    active = (market.budgets > 0) & xp.any(valued & offered, axis=2)
+    return active & ~xp.any(valued & ~offered, axis=2) if needs_all else active

@@ -1,0 +1,58 @@
+"""Cobb-Douglas utility: u = Π x^v, with each buyer's exponents scaled to sum to 1."""
+
+from collections.abc import Sequence
+
+from fishermarket._backends.arrays import Array
+from fishermarket._backends.base import Backend
+from fishermarket._ipm.control import Control
+from fishermarket._markets.chunk import Answer, Attempt, Chunk
+from fishermarket._markets.utilities._base import Complements, served
+
+
+class CobbDouglas(Complements):
+    name = "cobb-douglas"
+    rho: float | None = 0.0
+
+    def attempts(self, market: Chunk, control: Control) -> Sequence[Attempt]:
+        return [_closed_form]
+
+    def value(self, market: Chunk, allocation: Array, unspent: Array) -> Array:
+        backend, xp = market.backend, market.backend.xp
+        logarithm = _mean_log(backend, normalised(backend, market.valuations), allocation)
+        return xp.where(backend.max(market.valuations, 2) > 0, xp.exp(logarithm), 0.0)
+
+    def shortfall(self, market: Chunk, prices: Array, allocation: Array, value: Array) -> Array:
+        # The best bundle holds weight·budget/price of each good.
+        weights = normalised(market.backend, market.valuations)
+        of_best = allocation * prices[:, None, :] / market.budgets[:, :, None] / weights
+        return -market.backend.xp.expm1(_mean_log(market.backend, weights, of_best))
+
+
+def normalised(backend: Backend, valuations: Array) -> Array:
+    """Each row divided by its sum."""
+    relative = valuations / backend.max(valuations, 2)[:, :, None]
+    return relative / backend.sum(relative, 2)[:, :, None]
+
+
+def _mean_log(backend: Backend, weights: Array, a: Array) -> Array:
+    return backend.row_dot(weights, backend.xp.log(backend.xp.where(weights > 0, a, 1.0)))
+
+
+def _closed_form(market: Chunk, limit: int | Array, control: Control) -> Answer:
+    """Each buyer divides the budget in proportion to the exponents, whatever the prices."""
+    backend, xp = market.backend, market.backend.xp
+    v, supplies, count = market.valuations, market.supplies, market.budgets.shape[0]
+    v = v / backend.max(v, 2)[:, :, None]
+    bids = v * (market.budgets / backend.sum(v, 2))[:, :, None]
+    bids = xp.where(served(market, needs_all=True)[:, :, None], bids, 0.0)
+    revenue = backend.sum(bids, 1)
+    prices = xp.where(revenue > 0, revenue / supplies, 0.0)
+    allocation = bids / xp.where(revenue > 0, revenue, 1.0)[:, None, :] * supplies[:, None, :]
+    history = None
+    if control.history:
+        names = "gap", "primal_residual", "dual_residual"
+        history = {name: backend.full((count, 1), 0.0) for name in names}
+    return Answer(prices, allocation, backend.full((count,), 0), backend.full((count,), 0), history)
+
+
+UTILITY = CobbDouglas

@@ -1,0 +1,162 @@
+"""Leontief utility: u = min of x/v over the goods with v > 0.
+
+A buyer takes v·u, so the only unknowns are the utilities u and the leftovers z. With each supply
+scaled to 1, the equilibrium is a weighted complementarity problem of n + m variables:
+
+    Vᵀu + z = 1,   uᵢ·(Vp)ᵢ = budgetᵢ,   zⱼ·pⱼ = 0
+
+A buyer who takes no part gets a zero row, and the constant 1 in place of (Vp)ᵢ.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from fishermarket._backends.arrays import Array
+from fishermarket._backends.base import Backend, Batched, Solver
+from fishermarket._ipm.control import Control
+from fishermarket._ipm.loop import capped, iterate
+from fishermarket._ipm.predictor_corrector import PredictorCorrector
+from fishermarket._ipm.system import Measure, Point, System
+from fishermarket._markets.chunk import Answer, Attempt, Chunk
+from fishermarket._markets.utilities._base import Complements, served
+
+#: A good with more than this share left over gets a price of exactly zero.
+_EXCESS = 1e-3
+
+
+class Leontief(Complements):
+    name = "leontief"
+
+    def attempts(self, market: Chunk, control: Control) -> Sequence[Attempt]:
+        warm = [] if market.guess is None else [partial(_solve, warm=True)]
+        return [*warm, _solve, partial(_solve, cautious=True)]
+
+    def value(self, market: Chunk, allocation: Array, unspent: Array) -> Array:
+        xp, v = market.backend.xp, market.valuations
+        least = market.backend.min(xp.where(v > 0, allocation / v, math.inf), 2)
+        return xp.where(least == math.inf, 0.0, least)
+
+    def shortfall(self, market: Chunk, prices: Array, allocation: Array, value: Array) -> Array:
+        return 1 - value * market.backend.matvec(market.valuations, prices) / market.budgets
+
+
+@dataclass
+class _Needs(Batched):
+    """The constraint matrix [Vᵀ I]."""
+
+    backend: Backend
+    #: (K, n, m)
+    V: Array
+    #: Whether to factor a matrix of order n. That is less accurate than one of order m.
+    by_buyers: bool
+
+    def times(self, x: Array) -> Array:
+        n = self.V.shape[1]
+        return self.backend.vecmat(x[:, :n], self.V) + x[:, n:]
+
+    def transposed_times(self, y: Array) -> Array:
+        return self.backend.concat([self.backend.matvec(self.V, y), y], 1)
+
+    def factor(self, d: Array) -> Solver:
+        backend, n = self.backend, self.V.shape[1]
+        xp, goods = backend.xp, d[:, n:]
+        scaled = self.V * xp.sqrt(d[:, :n])[:, :, None]
+        if not self.by_buyers:
+            return backend.cholesky(backend.gram(scaled, goods))
+        # Woodbury's identity divides by `goods`, which tends to zero where a good is scarce.
+        # So those are lifted, and refinement makes up for it.
+        lifted = goods + 1e-11 * backend.sum(scaled * scaled, 1)
+        tall = (scaled / xp.sqrt(lifted)[:, None, :]).mT
+        inner = backend.cholesky(backend.gram(tall, xp.ones_like(d[:, :n])))
+
+        def roughly(r: Array) -> Array:
+            return (r - backend.vecmat(inner(backend.matvec(scaled, r / lifted)), scaled)) / lifted
+
+        def solve(r: Array) -> Array:
+            y = roughly(r)
+            for _ in range(2):
+                y = y + roughly(r - goods * y - backend.vecmat(backend.matvec(scaled, y), scaled))
+            return y
+
+        return solve
+
+
+@dataclass
+class _System(System):
+    A: Any
+    #: (K, 1) the smallest budget.
+    poorest: Array
+
+    def measure(self, point: Point) -> Measure:
+        backend, xp, n = self.backend, self.backend.xp, self.A.V.shape[1]
+        complementarity = self.w - point.x * point.s
+        primal = self.b - self.A.times(point.x)
+        size, left = xp.abs(complementarity), point.x[:, n:]
+        # Making the goods in excess free must change no buyer's costs by more than tol.
+        waste = xp.minimum(left, size[:, n:] / (_EXCESS * self.poorest))
+        gap = backend.max(size[:, :n] / self.w[:, :n], 1) + backend.sum(waste, 1)
+        error = xp.maximum(gap, backend.max(xp.abs(primal), 1))
+        return Measure(complementarity, primal, None, backend.sum(size, 1), gap, error)
+
+
+def _solve(
+    market: Chunk, limit: int | Array, control: Control, warm: bool = False, cautious: bool = False
+) -> Answer:
+    backend, xp = market.backend, market.backend.xp
+    n, m = market.valuations.shape[1:]
+    active = served(market, needs_all=True)
+    supplies = xp.where(market.supplies > 0, market.supplies, 1.0)
+    top_supply = backend.max(supplies, 1)[:, None]
+    V = market.valuations / (supplies / top_supply)[:, None, :]
+    row = xp.where(active, backend.max(V, 2), math.inf)
+    V = V / row[:, :, None]
+    money = backend.max(xp.where(active, market.budgets, 5e-324), 1)[:, None]
+    budgets = xp.where(active, market.budgets / money, 1.0)
+
+    system = _System(
+        backend,
+        A=_Needs(backend, V, by_buyers=2 * n < m and not cautious),
+        b=xp.ones_like(supplies),
+        w=backend.concat([budgets, xp.zeros_like(supplies)], 1),
+        poorest=backend.min(budgets, 1)[:, None],
+    )
+    guess = market.guess.prices * supplies / money if warm and market.guess else None
+    start = _start(backend, V, budgets, active, guess)
+    if not cautious:
+        limit = capped(backend, limit, 30 if warm else 80)
+    state = PredictorCorrector.begin(system, start, max(control.tol / 2, 2e-15), cautious)
+    point, status, *outcome = iterate(backend, state, limit, control)
+
+    free = (point.x[:, n:] > max(_EXCESS, control.tol)) & (status == 0)[:, None]
+    prices = xp.where(free, 0.0, point.y * money / supplies)
+    utilities = point.x[:, :n] / row * top_supply
+    return Answer(prices, market.valuations * utilities[:, :, None], status, *outcome)
+
+
+def _start(backend: Backend, V: Array, budgets: Array, active: Array, guess: Array | None) -> Point:
+    """Prices, and the bundles that the budgets buy at them, with something left of each good."""
+    xp = backend.xp
+    absent = xp.astype(~active, xp.float64)
+
+    def load(prices: Array) -> Array:
+        return backend.vecmat(budgets / (backend.matvec(V, prices) + absent), V)
+
+    # A round of proportional response puts each price on its own scale.
+    prices = backend.vecmat(budgets / (backend.sum(V, 2) + absent), V) + 1e-100
+    prices = prices * load(prices) + 1e-100
+    margin = 0.1
+    if guess is not None:
+        margin = 0.01
+        prices = xp.where((guess >= 0) & (guess < math.inf), guess, 0.0) + 1e-3 * prices
+    used = load(prices)
+    rise = (1 + margin) * backend.at_least(backend.max(used, 1), 1e-100)[:, None]
+    prices = prices * rise
+    cost = backend.matvec(V, prices) + absent
+    x = backend.concat([budgets / cost, 1 - used / rise], 1)
+    return Point(x, prices, backend.concat([cost, prices], 1))
+
+
+UTILITY = Leontief

@@ -1,0 +1,52 @@
+"""Linear utility: u = Σ v·x."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from fishermarket._backends.arrays import Array, is_sparse
+from fishermarket._ipm.control import Control
+from fishermarket._markets.chunk import Answer, Attempt, Chunk
+from fishermarket._markets.linear.all_pairs import attempts
+from fishermarket._markets.utilities._base import Utility
+
+
+class Linear(Utility):
+    name = "linear"
+    rho: float | None = 1.0
+    takes_sparse = True
+    has_exact = True
+    #: Whether money has a value of its own.
+    keeps_money: ClassVar[bool] = False
+
+    def attempts(self, market: Chunk, control: Control) -> Sequence[Attempt]:
+        return attempts(market, control, self.keeps_money)
+
+    def cross_over(self, market: Chunk, answer: Answer, control: Control) -> Answer:
+        from fishermarket._markets.linear.exact.crossover import cross_over
+
+        return cross_over(market, answer, control, self.keeps_money)
+
+    def value(self, market: Chunk, allocation: Array, unspent: Array) -> Array:
+        if is_sparse(allocation):
+            return market.valuations.multiply(allocation).sum(axis=1)[None]
+        return market.backend.row_dot(market.valuations, allocation)
+
+    def shortfall(self, market: Chunk, prices: Array, allocation: Array, value: Array) -> Array:
+        return 1 - value / market.budgets / self.best_rate(market, prices)
+
+    def best_rate(self, market: Chunk, prices: Array) -> Array:
+        """(K, n): the most utility that one unit of money buys each buyer."""
+        backend, valuations = market.backend, market.valuations
+        # A free good is infinitely attractive to those who value it, and worth 0 to the others.
+        prices = backend.xp.where(prices == 0, 5e-324, prices)
+        if not is_sparse(valuations):
+            return backend.max(valuations / prices[:, None, :], 2)
+        rates, starts = valuations.data / prices[0][valuations.indices], valuations.indptr
+        best, filled = np.zeros(market.budgets.shape), np.flatnonzero(np.diff(starts))
+        best[0, filled] = np.maximum.reduceat(rates, starts[filled])
+        return best
+
+
+UTILITY = Linear

@@ -1,1 +1,0 @@
-"""The Newton step, and the constraint matrices whose structure it uses."""
