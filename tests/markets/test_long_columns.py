@@ -1,0 +1,51 @@
+"""Three columns become labels and a matrix, whichever library holds them."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fishermarket._markets.long import RepeatedPairError, factorize, from_columns
+
+HOLDERS = {
+    "list": list,
+    "numpy": np.array,
+    "pandas": pd.Series,
+    "categories": lambda ids: pd.Series(ids, dtype="category"),
+    "arrow": pa.array,
+    "chunks": lambda ids: pa.chunked_array([pa.array(ids)[:1], pa.array(ids)[1:]]),
+    "dictionary": lambda ids: pa.array(ids[::-1]).dictionary_encode()[::-1],
+    "polars": lambda ids: pytest.importorskip("polars").Series(ids),
+}
+IDS = st.one_of(
+    st.lists(kind, min_size=1, max_size=12)
+    for kind in (st.integers(0, 4), st.sampled_from([-3, 7, 10**15]), st.sampled_from("abc"))
+)
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+@settings(max_examples=20, derandomize=True, deadline=None, database=None)
+@given(IDS)
+def test_ids_are_coded_in_order_of_appearance(holder, ids):
+    labels, codes = factorize(HOLDERS[holder](ids))
+    assert list(labels) == list(dict.fromkeys(ids))
+    assert [labels[code] for code in codes] == ids
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+@pytest.mark.parametrize("ids", [["a", "b", None], [1.0, 2.0, np.nan]])
+def test_a_missing_id_is_refused(holder, ids):
+    with pytest.raises(ValueError, match="the buyer is missing in row 2"):
+        factorize(HOLDERS[holder](ids), "buyer")
+
+
+@pytest.mark.parametrize(("size", "sparse"), [(3, False), (600, True)])
+def test_the_matrix_is_sparse_when_large_and_refuses_repeats(size, sparse):
+    ids = np.arange(size)
+    table, buyers, goods = from_columns(ids, ids[::-1], ids)
+    assert (buyers, goods) == (tuple(ids), tuple(ids[::-1]))
+    assert np.array_equal(table.toarray() if sparse else table, np.diag(ids))
+    with pytest.raises(RepeatedPairError, match=f"rows 1 and {size}"):
+        from_columns([*ids, 1], [*ids, 1], np.zeros(size + 1))
