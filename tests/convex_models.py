@@ -34,6 +34,16 @@ def clarabel(market, tol=1e-10):
             cash = cp.Variable(n, nonneg=True)
             objective -= cp.sum(cash)
         constraints = [u <= cp.sum(cp.multiply(v, x), axis=1) + cash]
+    for amount, limit in (
+        (x, market.max_each),
+        (cp.sum(x, axis=1), market.max_total),
+        (u, market.max_utility),
+    ):
+        if limit is not None:
+            limit = np.broadcast_to(limit, amount.shape)
+            constraints.append(amount[np.isfinite(limit)] <= limit[np.isfinite(limit)])
+    reserves = np.zeros(m) + (0 if market.reserves is None else market.reserves)
+    objective -= reserves @ sold
     clearing = sold <= market.supplies
     problem = cp.Problem(cp.Maximize(objective), [clearing, *constraints])
     with warnings.catch_warnings(action="ignore"):
@@ -43,7 +53,7 @@ def clarabel(market, tol=1e-10):
         utilities = np.prod(allocation**weights, axis=1)
     elif market.utility == "ces":
         utilities = utilities * v.sum(axis=1) ** (1 / market.rho)
-    prices = np.maximum(clearing.dual_value, 0)
+    prices = reserves + np.maximum(clearing.dual_value, 0)
     return Reference(prices, allocation, utilities, problem.solver_stats.solve_time)
 
 

@@ -62,3 +62,24 @@ def planted(buyers, goods, seed=0):
     appeal = np.where(bought, 1, rng.uniform(0, 0.95, bought.shape))
     valuations = appeal * prices * rng.uniform(0.5, 2, (buyers, 1))
     return valuations, allocation @ prices, allocation.sum(axis=0), prices, allocation
+
+
+def draw_limits(valuations, budgets, supplies, names, seed=0):
+    """Random limits for a batch, of which some bind, some are slack, some zero and some absent."""
+    rng = np.random.default_rng([seed, *valuations.shape])
+    buyers, fair = budgets.shape[1], supplies[:, None, :] / budgets.shape[1]
+    sizes = {
+        "max_each": fair * np.sqrt(buyers) * np.ones_like(valuations),
+        "max_total": fair.sum(axis=2) * np.ones_like(budgets),
+        "max_utility": 2 * (valuations * fair).sum(axis=2),
+        "reserves": budgets.mean(axis=1, keepdims=True) * buyers / supplies.shape[1] / supplies,
+    }
+    limits = {}
+    for name in names:
+        limit, luck = (
+            sizes[name] * rng.lognormal(0, 1, sizes[name].shape),
+            rng.random(sizes[name].shape),
+        )
+        none = 0.0 if name == "reserves" else np.inf
+        limits[name] = np.where(luck < 0.05, 0.0, np.where(luck > 0.8, none, limit))
+    return limits

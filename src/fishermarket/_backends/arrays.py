@@ -117,8 +117,10 @@ def batch_shape(**leading: tuple[int, ...]) -> tuple[int, ...]:
         raise ValueError(f"the batch dimensions do not broadcast: {shapes}") from None
 
 
-def first_bad_cell(a: Array, *, signed: bool = False) -> tuple[tuple[int, ...], float] | None:
-    """The index and value of the first NaN, infinite or (unless `signed`) negative entry."""
+def first_bad_cell(
+    a: Array, *, signed: bool = False, infinite: bool = False
+) -> tuple[tuple[int, ...], float] | None:
+    """The index and value of the first entry that is NaN, or infinite or negative without leave."""
     values = a.data if is_sparse(a) else a
     if isinstance(values, np.ndarray) and 0 in values.strides:
         # A broadcast axis repeats one slice, and may be far too long to scan.
@@ -134,10 +136,10 @@ def first_bad_cell(a: Array, *, signed: bool = False) -> tuple[tuple[int, ...], 
                 # Some devices have no float64, and float32 keeps every other type's sign.
                 values = xp.astype(values, xp.float32, copy=False)
             low, high = xp.min(values), xp.max(values)
-        if (low > -np.inf if signed else low >= 0) and high < np.inf:
+        if (low > -np.inf if signed else low >= 0) and (infinite or high < np.inf):
             return None
     host = to_numpy(values)
-    at = int(np.argmin(np.isfinite(host) & (signed | (host >= 0))))
+    at = int(np.argmin((infinite | np.isfinite(host)) & (signed | (host >= 0))))
     value = float(host.flat[at])
     if is_sparse(a):
         return (int(np.searchsorted(a.indptr, at, side="right")) - 1, int(a.indices[at])), value

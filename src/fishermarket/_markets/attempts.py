@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fishermarket._backends.arrays import Array, is_sparse
-from fishermarket._backends.base import Backend, member_axes, per_member
+from fishermarket._backends.base import Backend, per_member
 from fishermarket._batch.ladder import better_of, climb, on_members
 from fishermarket._ipm.control import Control
 from fishermarket._markets.chunk import Answer, Attempt, Chunk, Cleared, Guess
@@ -65,11 +65,7 @@ def _in_kernel(control: Control, chunk: Chunk, *_: object) -> Cleared:
 def _validated(plan: Plan, control: Control, chunk: Chunk) -> Cleared:
     """`_try_in_turn` for members of a batch, whose values nobody has checked yet."""
     backend, xp, chunk = chunk.backend, chunk.backend.xp, chunk.spread()
-    valid = (
-        _valid(backend, chunk.valuations)
-        & _valid(backend, chunk.budgets)
-        & _valid(backend, chunk.supplies)
-    )
+    valid = chunk.valid()
     if bool(xp.all(valid)):
         return _try_in_turn(plan, control, chunk)
     if bool(xp.any(valid)):
@@ -82,11 +78,6 @@ def _validated(plan: Plan, control: Control, chunk: Chunk) -> Cleared:
     for name, a in empty_result(plan.utility, chunk.valuations).arrays().items():
         setattr(found, name, xp.broadcast_to(getattr(found, name), (valid.shape[0], *a.shape[1:])))
     return found.only(backend, valid)
-
-
-def _valid(backend: Backend, a: Array) -> Array:
-    axes = member_axes(a)
-    return (backend.min(a, axes) >= 0) & (backend.max(a, axes) < math.inf)
 
 
 def _try_in_turn(plan: Plan, control: Control, chunk: Chunk) -> Cleared:
@@ -138,5 +129,5 @@ def checked(utility: Utility, chunk: Chunk, answer: Answer, tol: float) -> Clear
         error=violations.error,
         utilities=utilities,
         unspent=unspent,
-        **utility.extra_results(chunk, answer.prices),
+        **utility.extra_results(chunk, answer.prices, answer.allocation),
     )

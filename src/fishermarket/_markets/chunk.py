@@ -1,14 +1,18 @@
 """What passes between the solve of a market and the solver of its utility."""
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self, TypeAlias
 
 from fishermarket._backends.arrays import Array
-from fishermarket._backends.base import Backend, Batched
+from fishermarket._backends.base import Backend, Batched, member_axes
 from fishermarket._batch.records import Checked
 from fishermarket._ipm.control import Control
 from fishermarket._ipm.history import Records
+
+#: Each limit, and the value that is none.
+LIMITS = {"max_each": math.inf, "max_total": math.inf, "max_utility": math.inf, "reserves": 0.0}
 
 
 class Guess(NamedTuple):
@@ -20,7 +24,7 @@ class Guess(NamedTuple):
 
 @dataclass
 class Chunk(Batched):
-    """K valid markets in float64, in the user's units."""
+    """K markets in float64, in the user's units."""
 
     backend: Backend
     #: (K, n, m), or an (n, m) CSR array with K = 1.
@@ -31,6 +35,24 @@ class Chunk(Batched):
     supplies: Array
     #: The user's `start`.
     guess: Guess | None = None
+    #: The limits, if any. An axis of length 1 broadcasts, and `max_each` may be a CSR array.
+    max_each: Array = None
+    max_total: Array = None
+    max_utility: Array = None
+    reserves: Array = None
+
+    @property
+    def limited(self) -> bool:
+        return any(getattr(self, name) is not None for name in LIMITS)
+
+    def valid(self) -> Array:
+        """(K,) whose dense data are all finite and not negative. Only a maximum may be infinite."""
+        backend, valid = self.backend, True
+        for name, a in replace(self, guess=None).arrays().items():
+            valid = (backend.min(a, member_axes(a)) >= 0) & valid
+            if LIMITS.get(name) != math.inf:
+                valid = valid & (backend.max(a, member_axes(a)) < math.inf)
+        return valid
 
     @classmethod
     def of(cls, backend: Backend, arrays: Mapping[str, Array]) -> Self:

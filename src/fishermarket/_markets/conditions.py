@@ -1,12 +1,14 @@
 """The equilibrium conditions, measured in the user's units. No solver code is used here."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from fishermarket._backends.arrays import Array, is_sparse
 from fishermarket._backends.base import member_axes
 from fishermarket._batch.records import Record
 from fishermarket._markets.chunk import Chunk
+from fishermarket._markets.linear.tables import table_of
 from fishermarket._markets.utilities import Utility
 
 
@@ -20,6 +22,7 @@ class Violations(Record):
     budget: Array
     optimality: Array
     signs: Array
+    limits: Array
 
 
 def measure(
@@ -38,16 +41,17 @@ def measure(
     idle = utility.idle(market)
     unspent = utility.unspent(market, spent, idle)
     utilities = utility.value(market, allocation, unspent)
-    shortfall = utility.shortfall(market, prices, allocation, utilities)
+    shortfall = utility.shortfall(market, prices, allocation, utilities, spent)
 
     def worst(excess: Array, scale: Array) -> Array:
-        return backend.max(xp.where(excess <= 0, 0.0, excess / scale), 1)
+        return backend.max(xp.where(excess <= 0, 0.0, excess / scale), member_axes(excess))
 
     left = supplies - sold
     poorest = backend.min(xp.where(budgets > 0, budgets, math.inf), 1)[:, None]
     poorest = xp.where(poorest < math.inf, poorest, 0.0)
     # Money wasted on a leftover counts only until it is worse than the leftover itself.
-    excused = xp.where(prices > 0, xp.maximum(supplies, poorest / prices), math.inf)
+    premium = prices if market.reserves is None else prices - market.reserves
+    excused = xp.where(premium > 0, xp.maximum(supplies, poorest / premium), math.inf)
     sound = (least >= 0) & (backend.min(prices, 1) >= 0)
     sound = sound & (backend.max(prices, 1) < math.inf) & (backend.max(sold, 1) < math.inf)
     report = {
@@ -56,12 +60,30 @@ def measure(
         "budget": worst(xp.abs(spent + unspent - budgets), budgets),
         "optimality": worst(xp.where(idle | (budgets == 0), 0.0, shortfall), xp.ones_like(spent)),
         "signs": xp.where(sound, xp.zeros_like(poorest[:, 0]), math.inf),
+        "limits": xp.zeros_like(poorest[:, 0]),
     }
+    for amount, limit in _limited_amounts(market, allocation, utilities):
+        report["limits"] = xp.maximum(report["limits"], worst(amount - limit, limit))
+    if market.reserves is not None:
+        report["limits"] = xp.maximum(report["limits"], worst(-premium, market.reserves))
     error = backend.max(xp.stack(list(report.values())), 0)
-    # Bad input or overflow gives NaN, which must compare as a failure from either side.
-    bad_input = (backend.min(budgets, 1) < 0) | (backend.min(supplies, 1) < 0)
+    # Overflow gives NaN, which must compare as a failure from either side.
+    error = xp.where(xp.isnan(error), math.inf, error)
     return (
-        Violations(error=xp.where(xp.isnan(error) | bad_input, math.inf, error), **report),
+        Violations(error=error, **report),
         utilities,
         unspent,
     )
+
+
+def _limited_amounts(
+    market: Chunk, allocation: Array, utilities: Array
+) -> Iterator[tuple[Array, Array]]:
+    """What each of the buyers' limits applies to, and the limit."""
+    table, quantities = table_of(market.backend, allocation)
+    if market.max_each is not None and 0 not in quantities.shape:
+        yield quantities, table.entries_of(market.max_each)
+    if market.max_total is not None:
+        yield table.buyer_sum(quantities), market.max_total
+    if market.max_utility is not None:
+        yield utilities, market.max_utility

@@ -37,6 +37,67 @@ def strip_labels(
     return valuations, budgets, supplies, buyers, goods
 
 
+def align_limits(
+    limits: dict[str, Any], buyers: Labels | None, goods: Labels | None
+) -> tuple[dict[str, Any], Labels | None, Labels | None]:
+    """The same three, with labelled limits as arrays. A mapping may leave names out."""
+    arrays = dict(limits)
+    for what, data in limits.items():
+        if type(data) in _UNLABELLED:
+            continue
+        if what == "max_each":
+            arrays[what], buyers, goods = _aligned_table(data, buyers, goods, what)
+        elif what == "reserves":
+            arrays[what], goods = _aligned(_completed(data, goods, 0.0), goods, what, "goods")
+        else:
+            arrays[what], buyers = _aligned(
+                _completed(data, buyers, np.inf), buyers, what, "buyers"
+            )
+    return arrays, buyers, goods
+
+
+def _completed(data: Any, names: Labels | None, default: Any) -> Any:
+    return dict.fromkeys(names or (), default) | dict(data) if _is_mapping(data) else data
+
+
+def _aligned_table(
+    data: Any, buyers: Labels | None, goods: Labels | None, what: str
+) -> tuple[Any, Labels | None, Labels | None]:
+    """A limit for each pair, given by pair, by good or by buyer."""
+    if _is_pandas(data, "DataFrame"):
+        values, goods = _in_order(
+            _frame_values(data, what), _unique(data.columns, what), goods, what, "goods"
+        )
+        values, buyers = _in_order(values.T, _unique(data.index, what), buyers, what, "buyers")
+        return values.T, buyers, goods
+    if _is_mapping(data) and any(map(_is_mapping, data.values())):
+        if buyers is None:
+            raise ValueError(
+                f"{what} given by name needs named buyers: pass buyers= or a DataFrame"
+            )
+        rows = _completed(data, buyers, {})
+        match(tuple(rows), buyers, what, "buyers")
+        table = (
+            _aligned(_completed(rows[name], goods, np.inf), goods, what, "goods")[0]
+            for name in buyers
+        )
+        return np.array(np.broadcast_arrays(*table)), buyers, goods
+    if not (_is_mapping(data) or _is_pandas(data, "Series")):
+        return data, buyers, goods
+    own = set(data.keys())
+    by_buyer, by_good = (bool(own) and own <= set(names or ()) for names in (buyers, goods))
+    if by_buyer and by_good:
+        raise ValueError(f"{what}'s names fit both the buyers and the goods: give a whole table")
+    if by_buyer:
+        return (
+            _aligned(_completed(data, buyers, np.inf), buyers, what, "buyers")[0][:, None],
+            buyers,
+            goods,
+        )
+    values, goods = _aligned(_completed(data, goods, np.inf), goods, what, "goods")
+    return values, buyers, goods
+
+
 def match(have: Sequence[Hashable], want: Sequence[Hashable], what: str, side: str) -> list[int]:
     """For each name in `want`, its position in `have`. Both must hold the same names."""
     position = {name: i for i, name in enumerate(have)}
@@ -167,6 +228,13 @@ def _aligned(data: Any, names: Labels | None, what: str, side: str) -> tuple[Any
         own, values = _unique(data.columns, what), _frame_values(data, what)
     else:
         return data, names
+    return _in_order(values, own, names, what, side)
+
+
+def _in_order(
+    values: np.ndarray, own: Labels, names: Labels | None, what: str, side: str
+) -> tuple[np.ndarray, Labels | None]:
+    """`values`, whose last axis is named by `own`, in the order of `names`."""
     if names is not None:
         return values[..., match(own, names, what, side)], names
     positions = tuple(range(len(own)))

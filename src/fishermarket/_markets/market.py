@@ -1,5 +1,6 @@
 """The description of a market, or of a batch of them."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,14 +16,23 @@ from fishermarket._backends.arrays import (
     is_lazy,
     is_sparse,
 )
-from fishermarket._batch.chunks import Input
+from fishermarket._batch.chunks import Input, fits_batch
 from fishermarket._markets import utilities
 from fishermarket._markets.as_wlcp import to_wlcp
-from fishermarket._markets.labels import strip_labels
+from fishermarket._markets.chunk import LIMITS
+from fishermarket._markets.labels import align_limits, strip_labels
 from fishermarket._wlcp.problem import WLCP
 
-#: How many of each array's last axes belong to one market.
-_AXES = {"valuations": 2, "budgets": 1, "supplies": 1}
+#: The last axes of each array: those that belong to one market.
+_AXES = {
+    "valuations": ("buyer", "good"),
+    "budgets": ("buyer",),
+    "supplies": ("good",),
+    "max_each": ("buyer", "good"),
+    "max_total": ("buyer",),
+    "max_utility": ("buyer",),
+    "reserves": ("good",),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -45,6 +55,15 @@ class Market:
         The exponent of "ces", at most 1.
     buyers, goods : sequence, optional
         Labels. A DataFrame's own are used by default.
+    max_each : number or (..., buyers, goods) array, optional
+        The most units of one good for one buyer; 0 is a conflict. Like the next three it
+        broadcasts, or is matched by label. Infinity is no limit.
+    max_total : number or (..., buyers) array, optional
+        The most units in all for one buyer.
+    max_utility : number or (..., buyers) array, optional
+        The utility beyond which a buyer wants no more.
+    reserves : number or (..., goods) array, optional
+        The lowest price of each good. A good is left unsold only at that price.
 
     Raises
     ------
@@ -67,6 +86,10 @@ class Market:
     rho: float | None
     buyers: tuple[Hashable, ...] | None
     goods: tuple[Hashable, ...] | None
+    max_each: Array = None
+    max_total: Array = None
+    max_utility: Array = None
+    reserves: Array = None
 
     def __init__(
         self,
@@ -78,10 +101,17 @@ class Market:
         *,
         buyers: Sequence[Hashable] | None = None,
         goods: Sequence[Hashable] | None = None,
+        max_each: Any = None,
+        max_total: Any = None,
+        max_utility: Any = None,
+        reserves: Any = None,
     ) -> None:
         valuations, budgets, supplies, buyers, goods = strip_labels(
             valuations, budgets, supplies, buyers, goods
         )
+        limits = dict(zip(LIMITS, (max_each, max_total, max_utility, reserves), strict=True))
+        limits = {name: given for name, given in limits.items() if given is not None}
+        limits, buyers, goods = align_limits(limits, buyers, goods)
         kind = utilities.get(utility)
         preferences = kind.create(rho)
         valuations = as_real_array(valuations, "valuations")
@@ -102,10 +132,17 @@ class Market:
         )
         if is_sparse(valuations) and not preferences.takes_sparse:
             raise ValueError(f"{kind.name} utility needs dense valuations: call .toarray()")
-        if not self.batch_shape:
-            self._check_values(budgets is not None, supplies is not None)
-        elif is_sparse(valuations):
-            raise ValueError("sparse valuations make one market: budgets and supplies must be 1-D")
+        for name, given in limits.items():
+            if name not in preferences.limits:
+                able = " and ".join(k for k in utilities.NAMES if name in utilities.get(k).limits)
+                raise ValueError(f"{name} is for {able} utilities, not {kind.name}")
+            vars(self)[name] = _limit(given, name, valuations)
+        if self.batch_shape and is_sparse(valuations):
+            raise ValueError(
+                "sparse valuations make one market: budgets and supplies must be 1-D, "
+                "and limits must have no batch dimensions"
+            )
+        self._check_values()
 
     @cached_property
     def batch_shape(self) -> tuple[int, ...]:
@@ -116,43 +153,60 @@ class Market:
         """The paper's A, b and w for a linear market.
 
         x is the utilities followed by the allocation, row by row; the first entries of y are
-        the prices.
+        the prices. Limits add slack variables and rows after those.
         """
         if self.utility != "linear" and self.rho != 1:
             raise ValueError(f"to_wlcp is for linear markets, not {self.utility}")
-        return to_wlcp(self.valuations, self.budgets, self.supplies)
+        return to_wlcp({name: a for name, (a, _) in self._inputs().items()})
+
+    def _limits(self) -> dict[str, Array]:
+        """Those that are given, but for a single number that limits nothing."""
+        given = ((name, getattr(self, name), none) for name, none in LIMITS.items())
+        return {k: a for k, a, none in given if not (a is None or (type(a) is float and a == none))}
 
     def _inputs(self) -> dict[str, Input]:
         """The arrays, under the names that `Market` and `Chunk` both give them."""
-        return {name: Input(getattr(self, name), ndim) for name, ndim in _AXES.items()}
+        inputs = {
+            "valuations": Input(self.valuations, 2),
+            "budgets": Input(self.budgets, 1),
+            "supplies": Input(self.supplies, 1),
+        }
+        for name, a in self._limits().items():
+            a, ndim = np.array(a) if type(a) is float else a, len(_AXES[name])
+            inputs[name] = Input(a if a.ndim >= ndim else a[(*[None] * (ndim - a.ndim), ...)], ndim)
+        return inputs
 
     def _preferences(self) -> utilities.Utility:
         return utilities.get(self.utility).create(self.rho)
 
-    def _check_values(self, budgets: bool, supplies: bool) -> None:
-        buyer, good = ("buyer", self.buyers), ("good", self.goods)
-        for name, given, axes in (
-            ("valuations", True, (buyer, good)),
-            ("budgets", budgets, (buyer,)),
-            ("supplies", supplies, (good,)),
-        ):
-            array = getattr(self, name)
-            if given and not is_lazy(array) and (bad := first_bad_cell(array)):
+    def _check_values(self) -> None:
+        """Refuse a bad value in one market, or in a limit that a whole batch shares."""
+        labels = {"buyer": self.buyers, "good": self.goods}
+        for name, (array, ndim) in self._inputs().items():
+            if is_lazy(array) or (self.batch_shape and (name not in LIMITS or array.ndim > ndim)):
+                continue
+            maximum = LIMITS.get(name) == math.inf
+            if bad := first_bad_cell(array, infinite=maximum):
                 index, value = bad
+                sizes = dict(zip(labels, self.valuations.shape[-2:], strict=True))
                 who = ", ".join(
-                    f"{noun} {i if labels is None else labels[i]!r}"
-                    for i, (noun, labels) in zip(index, axes, strict=True)
+                    f"{noun} {i if (names := labels[noun]) is None else names[i]!r}"
+                    for i, noun, size in zip(index, _AXES[name], array.shape, strict=True)
+                    if size == sizes[noun]
                 )
-                raise ValueError(
-                    f"{name}{list(index)} is {value} ({who}): "
-                    f"{name} must be finite and not negative"
+                given = 0 if type(getattr(self, name)) is float else getattr(self, name).ndim
+                place = f"{list(index[-given:])} is {value}" if given else f" is {value}"
+                rule = (
+                    "0 or more, or infinity for no limit" if maximum else "finite and not negative"
                 )
+                raise ValueError(f"{name}{place}{f' ({who})' * bool(who)}: {name} must be {rule}")
 
     def __repr__(self) -> str:
         n, m = self.valuations.shape[-2:]
         rho = "" if self.rho is None else f", rho={self.rho:g}"
+        limits = "".join(f", {name}" for name in self._limits())
         batch = f", batch {self.batch_shape}" if self.batch_shape else ""
-        return f"Market({n} buyers, {m} goods, {self.utility}{rho}{batch})"
+        return f"Market({n} buyers, {m} goods, {self.utility}{rho}{limits}{batch})"
 
 
 def _amounts(given: Any, name: str, length: int, noun: str) -> Array:
@@ -165,6 +219,20 @@ def _amounts(given: Any, name: str, length: int, noun: str) -> Array:
             f"{length} {noun}, not {tuple(array.shape)}"
         )
     return array
+
+
+def _limit(given: Any, name: str, valuations: Array) -> Array:
+    """A float, or an array that broadcasts to the limit's axes."""
+    array = as_real_array(given, name)
+    if isinstance(array, np.ndarray) and array.ndim == 0:
+        return float(array)
+    sizes = dict(zip(("buyer", "good"), valuations.shape[-2:], strict=True))
+    wanted = tuple(sizes[noun] for noun in _AXES[name])
+    fits = fits_batch(tuple(array.shape[-len(wanted) :]), wanted)
+    if not (array.shape == wanted if is_sparse(array) else fits):
+        nouns = ", ".join(f"{size} {noun}s" for size, noun in zip(wanted, _AXES[name], strict=True))
+        raise ValueError(f"{name} must broadcast to (..., {nouns}), not {tuple(array.shape)}")
+    return array.toarray() if is_sparse(array) and not is_sparse(valuations) else array
 
 
 def _labels(given: Any, length: int, name: str) -> tuple[Hashable, ...] | None:

@@ -40,11 +40,16 @@ def plan_for(market: Market, options: Options) -> Plan:
         raise ValueError(f"exact=True is for linear and quasilinear markets, not {market.utility}")
     if options.method is not None and utility.name != "linear":
         raise ValueError(f"FullNewton is for linear markets and WLCPs, not {market.utility}")
+    if options.method is not None and market._limits():
+        raise ValueError("FullNewton takes a market with limits only as market.to_wlcp()")
+    if options.exact and market._limits():
+        raise ValueError("exact=True does not take limits yet")
     (n, m), count = valuations.shape[-2:], math.prod(market.batch_shape)
     sparse = is_sparse(valuations)
     pairs, entries = (valuations.nnz, valuations.nnz + n + m) if sparse else (n * m, n * (m + 1))
     home = NUMPY if sparse else home_of(*(a for a, _ in market._inputs().values()))
-    usual = isinstance(utility, Linear) and options.method is None
+    entries *= 2 if market._limits() else 1
+    usual = isinstance(utility, Linear) and options.method is None and not market._limits()
     small = usual and utility.name == "linear" and not sparse and pairs <= launch.MOST_PAIRS
     pays = launch.pays if small and not options.history else None
     backend = select(options.backend, options.fallback, home, count * entries, pays)

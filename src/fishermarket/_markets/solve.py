@@ -10,13 +10,19 @@ from fishermarket._markets.attempts import empty_result, solve_chunk
 from fishermarket._markets.equilibrium import Equilibrium
 from fishermarket._markets.market import Market
 from fishermarket._markets.plan import plan_for
+from fishermarket._status import Status
 
 
 def solve_market(market: Market, options: Options) -> Equilibrium:
     plan, control, shape = plan_for(market, options), options.control(), market.batch_shape
     start = start_inputs(market, options)
+    # The arrays are the caller's, and may have changed. The kernel finds a bad value by itself.
+    if not shape and plan.solver != "kernel":
+        market._check_values()
     job = Job(
-        work=partial(solve_chunk, plan, control, options.exact, bool(shape)),
+        work=partial(
+            solve_chunk, plan, control, options.exact, bool(shape) or plan.solver == "kernel"
+        ),
         # A cold start in the kernel is quicker than any warm one outside it.
         inputs=market._inputs() | ({} if plan.solver == "kernel" else start),
         shape=shape,
@@ -27,6 +33,8 @@ def solve_market(market: Market, options: Options) -> Equilibrium:
         monitor=control.monitor,
     )
     found = run(job, plan.backend, plan.home, options)
+    if not shape and plan.solver == "kernel" and found.status[0] == int(Status.INVALID_INPUT):
+        market._check_values()
     labels = {"backend": plan.label, "buyers": market.buyers, "goods": market.goods}
     return finish(Equilibrium, found, shape, options.advice, **labels)
 

@@ -23,17 +23,21 @@ class Verification:
     Attributes
     ----------
     error
-        The largest of the five below.
+        The largest of the six below.
     oversold
         The worst good's (sold - supply) / supply.
     unsold
-        The worst good's unsold / supply or, if smaller, price * unsold / smallest budget.
+        The worst good's unsold / supply or, if smaller, (price - reserve) * unsold / smallest
+        budget.
     budget
         The worst buyer's abs(spent + unspent - budget) / budget.
     optimality
-        The worst buyer's 1 - utility / (best utility that the budget buys at these prices).
+        The worst buyer's 1 - utility / (best utility that the budget buys at these prices). With
+        limits, a bound on what the worst buyer could gain within them, as a share of the budget.
     signs
         Infinite if a price or quantity is negative, infinite or NaN; else 0.
+    limits
+        The worst excess over a limit, or shortfall from a reserve, as a share of it.
     """
 
     error: Any
@@ -42,6 +46,7 @@ class Verification:
     budget: Any
     optimality: Any
     signs: Any
+    limits: Any = 0.0
 
 
 def answer_inputs(
@@ -79,10 +84,16 @@ def verify_market(market: Market, prices: Any, allocation: Any) -> Verification:
         allocation = type(valuations)(NUMPY.floats(allocation)) if sparse else allocation.toarray()
         inputs["allocation"] = Input(allocation, 2)
 
+    if not market.batch_shape:
+        market._check_values()
+
     def work(backend: Backend, arrays: dict[str, Array]) -> Violations:
         chunk = Chunk.of(backend, arrays).spread() if shape else Chunk.of(backend, arrays)
         assert chunk.guess is not None
-        return measure(utility, chunk, *chunk.guess)[0]
+        found = measure(utility, chunk, *chunk.guess)[0]
+        if market.batch_shape:
+            found.error = backend.xp.where(chunk.valid(), found.error, math.inf)
+        return found
 
     home = NUMPY if sparse else home_of(*(a for a, _ in inputs.values()))
     entries = valuations.nnz if sparse else math.prod(valuations.shape[-2:])

@@ -23,8 +23,12 @@ def test_no_heir_envies_another(capsys):
 def test_the_highest_paced_bid_sets_each_price():
     example = run("ad_pacing")
     eq = example["eq"]
-    assert_allclose((eq.pacing[:, None] * example["value_per_thousand"]).max(axis=0), eq.prices)
-    assert ((eq.pacing < 1) == (eq.unspent == 0)).all()
+    bids = (eq.pacing[:, None] * example["most_worth_paying"]).max(axis=0)
+    assert_allclose(np.maximum(bids, [3, 3, 6.5]), eq.prices)
+    assert ((eq.pacing < 1 - 1e-7) == (eq.unspent < 1e-3)).all()
+    value = (example["value_per_thousand"] * eq.allocation).sum(axis=1)
+    assert (value >= example["target_return"] * (eq.allocation @ eq.prices) - 1e-3).all()
+    assert_allclose(eq.allocation[:, 2].sum(), 800 / 6.5, err_msg="the rest stays unsold")
 
 
 def test_only_the_cluster_s_disk_is_free():

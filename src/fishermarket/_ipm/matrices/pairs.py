@@ -3,6 +3,8 @@
 The variables are flat: one for each pair, then k runs of one for each buyer.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from fishermarket._backends.arrays import Array
@@ -38,14 +40,14 @@ def _gram(Z: Array, Zt: Array) -> Array:
     return total
 
 
-class PairMatrix:
-    def __init__(self, buyer: Array, good: Array, shape: tuple[int, int], G: Array) -> None:
+class Bipartite:
+    """Factors two diagonal blocks, of goods and then of buyers, that are joined at some pairs."""
+
+    def __init__(self, buyer: Array, good: Array, shape: tuple[int, int]) -> None:
         n, m = shape
-        pairs = len(buyer)
-        self.buyer, self.good, self.G, self.buyers, self.goods = buyer, good, G, n, m
-        self.owner = np.concatenate([buyer, np.tile(np.arange(n), (len(G) - pairs) // max(n, 1))])
+        self.buyer, self.good, self.buyers, self.goods = buyer, good, n, m
         self.starts = np.searchsorted(buyer, np.arange(n + 1))
-        self.dense = _dense_is_quicker(n, m, pairs)
+        self.dense = _dense_is_quicker(n, m, len(buyer))
         if self.dense:
             require_memory(32 * min(n, m) ** 2, "this market's Newton step", "use a smaller market")
         else:
@@ -64,29 +66,7 @@ class PairMatrix:
         self.upper = csc_array((np.ones(len(rows)), rows, columns), shape=(m + n, m + n))
         self.cholesky = SparseCholesky()
 
-    def _by_row(self, goods: Array, buyers: Array) -> Array:
-        return np.concatenate(
-            [
-                np.bincount(self.good, goods[: len(self.good)], self.goods),
-                np.bincount(self.owner, buyers, self.buyers),
-            ]
-        )
-
-    def times(self, x: Array) -> Array:
-        return self._by_row(x[0], self.G * x[0])[None]
-
-    def totals(self, x: Array) -> Array:
-        return self._by_row(x[0], x[0])[None]
-
-    def transposed_times(self, y: Array) -> Array:
-        result = self.G * y[0, self.goods :].take(self.owner)
-        result[: len(self.good)] += y[0].take(self.good)
-        return result[None]
-
-    def factor(self, d: Array) -> Solver:
-        joint = d[0] * self.G
-        diagonal = LIFT * self._by_row(d[0], joint * self.G)
-        joint = joint[: len(self.good)]
+    def factor(self, joint: Array, diagonal: Array) -> Solver:
         # A good with no pair has an empty row.
         diagonal[diagonal == 0] = 1.0
         if self.dense:
@@ -119,3 +99,38 @@ class PairMatrix:
             return y
 
         return solve
+
+
+class PairMatrix:
+    def __init__(self, buyer: Array, good: Array, shape: tuple[int, int], G: Array) -> None:
+        self.buyer, self.good, self.G, (self.buyers, self.goods) = buyer, good, G, shape
+        runs = (len(G) - len(buyer)) // max(self.buyers, 1)
+        self.owner = np.concatenate([buyer, np.tile(np.arange(self.buyers), runs)])
+
+    @cached_property
+    def blocks(self) -> Bipartite:
+        return Bipartite(self.buyer, self.good, (self.buyers, self.goods))
+
+    def _by_row(self, goods: Array, buyers: Array) -> Array:
+        return np.concatenate(
+            [
+                np.bincount(self.good, goods[: len(self.good)], self.goods),
+                np.bincount(self.owner, buyers, self.buyers),
+            ]
+        )
+
+    def times(self, x: Array) -> Array:
+        return self._by_row(x[0], self.G * x[0])[None]
+
+    def totals(self, x: Array) -> Array:
+        return self._by_row(x[0], x[0])[None]
+
+    def transposed_times(self, y: Array) -> Array:
+        result = self.G * y[0, self.goods :].take(self.owner)
+        result[: len(self.good)] += y[0].take(self.good)
+        return result[None]
+
+    def factor(self, d: Array) -> Solver:
+        joint = d[0] * self.G
+        diagonal = LIFT * self._by_row(d[0], joint * self.G)
+        return self.blocks.factor(joint[: len(self.good)], diagonal)

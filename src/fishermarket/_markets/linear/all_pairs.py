@@ -1,6 +1,7 @@
 """The interior-point solve of linear markets on all their pairs: the reference path."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Literal
@@ -23,14 +24,16 @@ WORKING_ARRAYS = 30
 #: The steps after which a start has failed, and the next should have its turn.
 STEPS = {"warm": 30, "cold": 80}
 #: Rounding stops the method near here; aiming lower only spoils the answer that it could give.
-_SMALLEST_TOL = 2e-15
+SMALLEST_TOL = 2e-15
 
 
-def attempts(market: Chunk, control: Control, keeps_money: bool) -> list[Attempt]:
-    """The starts to try, in their order."""
+def attempts(
+    solver: Callable[..., Answer], market: Chunk, control: Control, keeps_money: bool
+) -> list[Attempt]:
+    """The starts from which to try `solver`, in their order."""
 
     def all_pairs(start: Start) -> Attempt:
-        return partial(solve_all_pairs, start, keeps_money)
+        return partial(solver, start, keeps_money)
 
     if control.method is not None:
         return [all_pairs("even")]
@@ -79,7 +82,7 @@ def follow_path(
 ) -> Answer:
     """Iterate from `start`. The allocation comes back in the layout of the market's table."""
     # A buyer's budget error is at most the gap plus the infeasibility, so each gets half of tol.
-    tol = max(control.tol / 2, _SMALLEST_TOL)
+    tol = max(control.tol / 2, SMALLEST_TOL)
     state: Iteration
     if control.method is None:
         state = PredictorCorrector.begin(scaled.system(), start, tol, cautious)

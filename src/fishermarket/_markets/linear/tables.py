@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from fishermarket._backends import NUMPY
 from fishermarket._backends.arrays import Array, is_sparse
 from fishermarket._backends.base import Backend
 from fishermarket._ipm.matrices.market import MarketMatrix
 from fishermarket._ipm.matrices.pairs import PairMatrix
+from fishermarket._ipm.matrices.totals import PairTotals, Totals
 
 
 @dataclass
@@ -52,10 +54,35 @@ class DenseTable:
     def pairs_of(self, variables: Array) -> Array:
         return variables[:, :, : self.goods]
 
-    def matrix(self, coefficients: Array) -> MarketMatrix:
-        """The constraint matrix whose buyer rows have the joined `coefficients`."""
+    def own_of(self, variables: Array, index: int) -> Array:
+        """One of the later parts of `join`."""
+        return variables[:, :, self.goods + index]
+
+    def matrix(self, coefficients: Array, totals: Array = None) -> Any:
+        """The constraint matrix whose buyer rows have the joined `coefficients`, and `totals`."""
         unpriced = self.backend.xp.zeros_like(coefficients[:, 0, self.goods :])
-        return MarketMatrix(self.backend, coefficients, self.goods, unpriced)
+        first = MarketMatrix(self.backend, coefficients, self.goods, unpriced)
+        return first if totals is None else Totals(self.backend, first, totals)
+
+    def owner_sum(self, variables: Array) -> Array:
+        """(K, n): the sum over each buyer's pairs and own variables."""
+        return self.buyer_sum(variables)
+
+    def entries_of(self, matrix: Array) -> Array:
+        """The pairs' entries of an array that broadcasts to (K, n, m)."""
+        return matrix
+
+    def with_seller(self) -> "DenseTable":
+        """The table with one more buyer, who meets every good."""
+        return self
+
+    def append(self, pairs: Array, goods: Array) -> Array:
+        """An array for `with_seller()`, from one for this table and the seller's (K, m)."""
+        return self.backend.concat([pairs, self.of_good(goods)], 1)
+
+    def split(self, a: Array) -> tuple[Array, Array]:
+        """The inverse of `append`."""
+        return a[:, :-1, :], a[:, -1, :]
 
 
 @dataclass
@@ -96,8 +123,27 @@ class PairTable:
     def pairs_of(self, variables: Array) -> Array:
         return variables[:, : len(self.buyer)]
 
-    def matrix(self, coefficients: Array) -> PairMatrix:
-        return PairMatrix(self.buyer, self.good, self.shape, coefficients[0])
+    def own_of(self, variables: Array, index: int) -> Array:
+        return variables[:, len(self.buyer) + index * self.shape[0] :][:, : self.shape[0]]
+
+    def matrix(self, coefficients: Array, totals: Array = None) -> Any:
+        first = PairMatrix(self.buyer, self.good, self.shape, coefficients[0])
+        return first if totals is None else PairTotals(NUMPY, first, totals)
+
+    def owner_sum(self, variables: Array) -> Array:
+        own = variables[0, len(self.buyer) :].reshape(-1, self.shape[0]).sum(axis=0)
+        return self.buyer_sum(self.pairs_of(variables)) + own
+
+    def with_seller(self) -> "PairTable":
+        n, m = self.shape
+        buyer, good = np.append(self.buyer, np.full(m, n)), np.append(self.good, np.arange(m))
+        return PairTable(buyer, good, (n + 1, m))
+
+    def append(self, pairs: Array, goods: Array) -> Array:
+        return np.concatenate([pairs, goods], axis=1)
+
+    def split(self, a: Array) -> tuple[Array, Array]:
+        return a[:, : -self.shape[1]], a[:, -self.shape[1] :]
 
     def subset(self, places: Array) -> "PairTable":
         return PairTable(self.buyer[places], self.good[places], self.shape)
@@ -110,9 +156,9 @@ class PairTable:
         return csr_array((a[0], self.good, starts), shape=self.shape)
 
     def entries_of(self, matrix: Any) -> Array:
-        """These pairs' entries of a CSR array, or of a dense (1, n, m) one."""
+        """These pairs' entries of a CSR array, or of one that broadcasts to (1, n, m)."""
         if not is_sparse(matrix):
-            return matrix[:, self.buyer, self.good]
+            return np.broadcast_to(matrix, (1, *self.shape))[:, self.buyer, self.good]
         return matrix[self.buyer, self.good][None] if len(self.buyer) else np.zeros((1, 0))
 
 

@@ -6,6 +6,7 @@ from typing import ClassVar
 from fishermarket._backends.arrays import Array, is_sparse
 from fishermarket._ipm.control import Control
 from fishermarket._markets.chunk import Answer, Attempt, Chunk
+from fishermarket._markets.linear.tables import table_of
 
 
 class Utility:
@@ -16,6 +17,8 @@ class Utility:
     rho: float | None = None
     takes_sparse: ClassVar[bool] = False
     has_exact: ClassVar[bool] = False
+    #: The limits that a market of this utility may have.
+    limits: ClassVar[tuple[str, ...]] = ()
     #: Further (K, n) arrays that the result carries.
     extra_names: ClassVar[tuple[str, ...]] = ()
 
@@ -36,7 +39,7 @@ class Utility:
         """The exact equilibrium near `answer`, where `has_exact`."""
         raise NotImplementedError
 
-    def extra_results(self, market: Chunk, prices: Array) -> dict[str, Array]:
+    def extra_results(self, market: Chunk, prices: Array, allocation: Array) -> dict[str, Array]:
         """The arrays named in `extra_names`."""
         return {}
 
@@ -44,21 +47,38 @@ class Utility:
 
     def idle(self, market: Chunk) -> Array:
         """(K, n): the buyers to whom nothing on offer is of use."""
-        xp, valuations = market.backend.xp, market.valuations
+        xp, valuations, each = market.backend.xp, market.valuations, market.max_each
         offered = xp.astype(market.supplies > 0, xp.float64)
-        if is_sparse(valuations):
-            return (valuations @ offered[0])[None] == 0
-        return market.backend.matvec(valuations, offered) == 0
+        if each is not None:
+            table, v = table_of(market.backend, valuations)
+            idle = (
+                table.buyer_max(
+                    xp.where(table.entries_of(each) > 0, v * table.of_good(offered), 0.0)
+                )
+                == 0
+            )
+        elif is_sparse(valuations):
+            idle = (valuations @ offered[0])[None] == 0
+        else:
+            idle = market.backend.matvec(valuations, offered) == 0
+        for limit in (market.max_total, market.max_utility):
+            idle = idle if limit is None else idle | (limit == 0)
+        return idle
 
     def unspent(self, market: Chunk, spent: Array, idle: Array) -> Array:
         """(K, n): the money that each buyer may rightly keep."""
-        return market.backend.xp.where(idle, market.budgets, 0.0)
+        budgets = market.budgets
+        # Whether a limit really holds the buyer back is for `shortfall` to say.
+        kept = market.backend.at_least(budgets - spent, 0.0) if market.limited else 0.0
+        return market.backend.xp.where(idle, budgets, kept)
 
     def value(self, market: Chunk, allocation: Array, unspent: Array) -> Array:
         """(K, n): each buyer's utility."""
         raise NotImplementedError
 
-    def shortfall(self, market: Chunk, prices: Array, allocation: Array, value: Array) -> Array:
+    def shortfall(
+        self, market: Chunk, prices: Array, allocation: Array, value: Array, spent: Array
+    ) -> Array:
         """(K, n): 1 − utility / (the best that the budget buys). Unused for idle buyers."""
         raise NotImplementedError
 

@@ -62,7 +62,9 @@ class CES(Complements):
         total = backend.sum(market.valuations, 2)
         return xp.where(total > 0, xp.exp(mean + xp.log(total) / self.rho), 0.0)
 
-    def shortfall(self, market: Chunk, prices: Array, allocation: Array, value: Array) -> Array:
+    def shortfall(
+        self, market: Chunk, prices: Array, allocation: Array, value: Array, spent: Array
+    ) -> Array:
         # With weights that sum to 1, both the utility and its least cost are power means. They
         # stay in range as ρ nears 0, where `value` itself overflows.
         backend, xp, rho = market.backend, market.backend.xp, self.rho

@@ -21,7 +21,9 @@ class CobbDouglas(Complements):
         logarithm = _mean_log(backend, normalised(backend, market.valuations), allocation)
         return xp.where(backend.max(market.valuations, 2) > 0, xp.exp(logarithm), 0.0)
 
-    def shortfall(self, market: Chunk, prices: Array, allocation: Array, value: Array) -> Array:
+    def shortfall(
+        self, market: Chunk, prices: Array, allocation: Array, value: Array, spent: Array
+    ) -> Array:
         # The best bundle holds weight·budget/price of each good.
         weights = normalised(market.backend, market.valuations)
         of_best = allocation * prices[:, None, :] / market.budgets[:, :, None] / weights

@@ -5,7 +5,8 @@ scaled to 1, the equilibrium is a weighted complementarity problem of n + m vari
 
     Vᵀu + z = 1,   uᵢ·(Vp)ᵢ = budgetᵢ,   zⱼ·pⱼ = 0
 
-A buyer who takes no part gets a zero row, and the constant 1 in place of (Vp)ᵢ.
+A buyer who takes no part gets a zero row, and the constant 1 in place of (Vp)ᵢ. `max_utility` is an
+upper bound on u.
 """
 
 import math
@@ -16,10 +17,11 @@ from typing import Any
 
 from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Backend, Batched, Solver
+from fishermarket._ipm.bounds import UNBOUNDED, BoundedSystem
 from fishermarket._ipm.control import Control
 from fishermarket._ipm.loop import capped, iterate
 from fishermarket._ipm.predictor_corrector import PredictorCorrector
-from fishermarket._ipm.system import Measure, Point, System
+from fishermarket._ipm.system import Measure, Point
 from fishermarket._markets.chunk import Answer, Attempt, Chunk
 from fishermarket._markets.utilities._base import Complements, served
 
@@ -29,6 +31,7 @@ _EXCESS = 1e-3
 
 class Leontief(Complements):
     name = "leontief"
+    limits = ("max_utility",)
 
     def attempts(self, market: Chunk, control: Control) -> Sequence[Attempt]:
         warm = [] if market.guess is None else [partial(_solve, warm=True)]
@@ -39,8 +42,16 @@ class Leontief(Complements):
         least = market.backend.min(xp.where(v > 0, allocation / v, math.inf), 2)
         return xp.where(least == math.inf, 0.0, least)
 
-    def shortfall(self, market: Chunk, prices: Array, allocation: Array, value: Array) -> Array:
-        return 1 - value * market.backend.matvec(market.valuations, prices) / market.budgets
+    def shortfall(
+        self, market: Chunk, prices: Array, allocation: Array, value: Array, spent: Array
+    ) -> Array:
+        xp, cost = market.backend.xp, market.backend.matvec(market.valuations, prices)
+        short = 1 - value * cost / market.budgets
+        if market.max_utility is None:
+            return short
+        # A buyer who is sated keeps the rest, and must not spend it on what is of no use.
+        wasted = (spent - value * cost) / market.budgets
+        return xp.maximum(xp.minimum(short, 1 - value / market.max_utility), wasted)
 
 
 @dataclass
@@ -85,7 +96,7 @@ class _Needs(Batched):
 
 
 @dataclass
-class _System(System):
+class _System(BoundedSystem):
     A: Any
     #: (K, 1) the smallest budget.
     poorest: Array
@@ -93,8 +104,8 @@ class _System(System):
     def measure(self, point: Point) -> Measure:
         backend, xp, n = self.backend, self.backend.xp, self.A.V.shape[1]
         complementarity = self.w - point.x * point.s
-        primal = self.b - self.A.times(point.x)
-        size, left = xp.abs(complementarity), point.x[:, n:]
+        primal = self.b - self.A.times(self.own(point.x))
+        size, left = self.folded(xp.abs(complementarity)), self.own(point.x)[:, n:]
         # Making the goods in excess free must change no buyer's costs by more than tol.
         waste = xp.minimum(left, size[:, n:] / (_EXCESS * self.poorest))
         gap = backend.max(size[:, :n] / self.w[:, :n], 1) + backend.sum(waste, 1)
@@ -107,7 +118,9 @@ def _solve(
 ) -> Answer:
     backend, xp = market.backend, market.backend.xp
     n, m = market.valuations.shape[1:]
-    active = served(market, needs_all=True)
+    active, bounded = served(market, needs_all=True), market.max_utility is not None
+    if bounded:
+        active = active & (market.max_utility > 0)
     supplies = xp.where(market.supplies > 0, market.supplies, 1.0)
     top_supply = backend.max(supplies, 1)[:, None]
     V = market.valuations / (supplies / top_supply)[:, None, :]
@@ -116,21 +129,26 @@ def _solve(
     money = backend.max(xp.where(active, market.budgets, 5e-324), 1)[:, None]
     budgets = xp.where(active, market.budgets / money, 1.0)
 
+    w = backend.concat([budgets, xp.zeros_like(supplies)], 1)
     system = _System(
         backend,
         A=_Needs(backend, V, by_buyers=2 * n < m and not cautious),
         b=xp.ones_like(supplies),
-        w=backend.concat([budgets, xp.zeros_like(supplies)], 1),
-        poorest=backend.min(budgets, 1)[:, None],
+        w=backend.concat([w, 0 * w], 1) if bounded else w,
+        bounded=bounded,
+        poorest=backend.min(xp.where(market.budgets > 0, market.budgets / money, 1.0), 1)[:, None],
     )
     guess = market.guess.prices * supplies / money if warm and market.guess else None
     start = _start(backend, V, budgets, active, guess)
+    if bounded:
+        ceiling = xp.where(active, market.max_utility * row / top_supply, UNBOUNDED)
+        start = _below(backend, V, start, backend.at_most(ceiling, UNBOUNDED))
     if not cautious:
         limit = capped(backend, limit, 30 if warm else 80)
     state = PredictorCorrector.begin(system, start, max(control.tol / 2, 2e-15), cautious)
     point, status, *outcome = iterate(backend, state, limit, control)
 
-    free = (point.x[:, n:] > max(_EXCESS, control.tol)) & (status == 0)[:, None]
+    free = (point.x[:, n : n + m] > max(_EXCESS, control.tol)) & (status == 0)[:, None]
     prices = xp.where(free, 0.0, point.y * money / supplies)
     utilities = point.x[:, :n] / row * top_supply
     return Answer(prices, market.valuations * utilities[:, :, None], status, *outcome)
@@ -157,6 +175,16 @@ def _start(backend: Backend, V: Array, budgets: Array, active: Array, guess: Arr
     cost = backend.matvec(V, prices) + absent
     x = backend.concat([budgets / cost, 1 - used / rise], 1)
     return Point(x, prices, backend.concat([cost, prices], 1))
+
+
+def _below(backend: Backend, V: Array, start: Point, ceiling: Array) -> Point:
+    """`start` with each utility under its ceiling, whose multiplier makes up the product."""
+    xp, n = backend.xp, V.shape[1]
+    wanted, cost = start.x[:, :n], start.s[:, :n]
+    u = xp.minimum(wanted, 0.9 * ceiling)
+    left, nu = 1 - backend.vecmat(u, V), cost * (wanted / u - 1 + 0.1 * u / ceiling)
+    x = backend.concat([u, left, ceiling - u, xp.full_like(left, UNBOUNDED)], 1)
+    return Point(x, start.y, backend.concat([cost + nu, start.y, nu, start.y * 1e-60], 1))
 
 
 UTILITY = Leontief

@@ -7,9 +7,11 @@ import numpy as np
 
 from fishermarket._backends.arrays import Array, is_sparse
 from fishermarket._ipm.control import Control
-from fishermarket._markets.chunk import Answer, Attempt, Chunk
-from fishermarket._markets.linear.all_pairs import attempts
+from fishermarket._markets.chunk import LIMITS, Answer, Attempt, Chunk
+from fishermarket._markets.linear import all_pairs
+from fishermarket._markets.linear.limited.solve import solve_limited
 from fishermarket._markets.utilities._base import Utility
+from fishermarket._markets.utilities._regret import regret
 
 
 class Linear(Utility):
@@ -17,11 +19,13 @@ class Linear(Utility):
     rho: float | None = 1.0
     takes_sparse = True
     has_exact = True
+    limits: ClassVar[tuple[str, ...]] = tuple(LIMITS)
     #: Whether money has a value of its own.
     keeps_money: ClassVar[bool] = False
 
     def attempts(self, market: Chunk, control: Control) -> Sequence[Attempt]:
-        return attempts(market, control, self.keeps_money)
+        solver = solve_limited if market.limited else all_pairs.solve_all_pairs
+        return all_pairs.attempts(solver, market, control, self.keeps_money)
 
     def cross_over(self, market: Chunk, answer: Answer, control: Control) -> Answer:
         from fishermarket._markets.linear.exact.crossover import cross_over
@@ -33,8 +37,20 @@ class Linear(Utility):
             return market.valuations.multiply(allocation).sum(axis=1)[None]
         return market.backend.row_dot(market.valuations, allocation)
 
-    def shortfall(self, market: Chunk, prices: Array, allocation: Array, value: Array) -> Array:
-        return 1 - value / market.budgets / self.best_rate(market, prices)
+    def shortfall(
+        self, market: Chunk, prices: Array, allocation: Array, value: Array, spent: Array
+    ) -> Array:
+        if not market.limited:
+            return 1 - value / market.budgets / self.best_rate(market, prices)
+        worth = Linear.value(self, market, allocation, None)
+        return regret(
+            market, prices, self.multiplier(market, worth), worth, spent, self.keeps_money
+        )
+
+    def multiplier(self, market: Chunk, worth: Array) -> Array:
+        """(K, n): β, what one more unit of utility is worth to each buyer in money."""
+        beta = market.budgets / worth
+        return market.backend.at_most(beta, 1.0) if self.keeps_money else beta
 
     def best_rate(self, market: Chunk, prices: Array) -> Array:
         """(K, n): the most utility that one unit of money buys each buyer."""

@@ -11,9 +11,13 @@ class Quasilinear(Linear):
     name = "quasilinear"
     rho = None
     keeps_money = True
+    limits = ("max_each", "max_total", "reserves")
     extra_names = ("pacing",)
 
-    def extra_results(self, market: Chunk, prices: Array) -> dict[str, Array]:
+    def extra_results(self, market: Chunk, prices: Array, allocation: Array) -> dict[str, Array]:
+        if market.limited:
+            beta = self.multiplier(market, super().value(market, allocation, None))
+            return {"pacing": market.backend.xp.where(market.budgets > 0, beta, 1.0)}
         # Only a buyer with no money can value a free good, and that one cannot bid for it.
         priced = market.backend.xp.where(prices > 0, prices, math.inf)
         return {"pacing": 1 / self.best_rate(market, priced)}

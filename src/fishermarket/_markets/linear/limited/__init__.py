@@ -1,0 +1,1 @@
+"""Linear and quasilinear markets with limits."""

@@ -1,0 +1,66 @@
+"""The interior-point solve of linear markets with limits, on all their pairs."""
+
+import math
+
+from fishermarket._backends.arrays import Array
+from fishermarket._backends.memory import require_memory
+from fishermarket._ipm.control import Control
+from fishermarket._ipm.history import continued
+from fishermarket._ipm.loop import Outcome, capped, iterate
+from fishermarket._ipm.predictor_corrector import PredictorCorrector
+from fishermarket._ipm.system import Point
+from fishermarket._markets.chunk import Answer, Chunk
+from fishermarket._markets.linear.all_pairs import SMALLEST_TOL, STEPS, WORKING_ARRAYS, Start
+from fishermarket._markets.linear.limited import starts
+from fishermarket._markets.linear.limited.scaled import LimitedMarket
+from fishermarket._markets.linear.tables import PairTable, table_of
+
+#: The error at which a path that began far out has reached the scale of its solution.
+_IN_SIGHT = 1e-2
+
+
+def solve_limited(
+    start: Start, keeps_money: bool, market: Chunk, limit: int | Array, control: Control
+) -> Answer:
+    backend, guess = market.backend, market.guess
+    table, values = table_of(backend, market.valuations)
+    if backend.on_host:
+        needed = 16 * WORKING_ARRAYS * math.prod(values.shape)
+        require_memory(needed, "solving this market on all its pairs", "use a smaller market")
+    limited = LimitedMarket(market, table, values, keeps_money)
+    if start == "warm" and guess is not None:
+        near = limited.plain.scale(guess.prices, table.entries_of(guess.allocation))
+        first = starts.warm_start(limited, *near, 0.03)
+    else:
+        first = (starts.even_start if start == "even" else starts.cold_start)(limited)
+    if start in STEPS:
+        limit = capped(backend, limit, STEPS[start])
+    answer = follow_path(limited, limited.point(first), limit, control, start == "even")
+    if isinstance(table, PairTable):
+        answer = answer._replace(allocation=table.as_sparse(answer.allocation))
+    return answer
+
+
+def follow_path(
+    market: LimitedMarket, start: Point, limit: int | Array, control: Control, cautious: bool
+) -> Answer:
+    """Iterate from `start`. The allocation comes back in the layout of the market's table."""
+    # `verify` counts a buyer's infeasibility for each of several goods.
+    backend, tol = market.backend, max(control.tol / 10, SMALLEST_TOL)
+    # On an even path the poorest buyer's tol would take the richest one's pairs into rounding.
+    system = market.system(0.1 * tol / market.floor.shape[1] if cautious else 0.0)
+
+    def run(point: Point, aim: float, steps: int | Array) -> Outcome:
+        return iterate(
+            backend, PredictorCorrector.begin(system, point, aim, cautious), steps, control
+        )
+
+    if cautious:
+        near = run(start, max(tol, _IN_SIGHT), limit)
+        rest = run(market.refreshed(system, near.point), tol, limit - near.iterations)
+        spent = near.iterations + rest.iterations
+        history = continued(backend, near.history, near.iterations, rest.history, spent)
+        outcome = rest._replace(iterations=spent, history=history)
+    else:
+        outcome = run(start, tol, limit)
+    return Answer(*market.unscale(system, outcome.point, control.tol), *outcome[1:])
