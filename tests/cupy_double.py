@@ -2,13 +2,15 @@
 
 - A failed Cholesky raises nothing and leaves finite garbage.
 - Its arrays do not mix with NumPy's, nor work while another device is current.
+- Its arithmetic takes no list, and no subclass of int or float.
 - Memory runs out, `empty` is not zeroed, and reductions give 0-d arrays.
 
-The real array-api-compat runs on top of it. It logs every operation, synchronisation, transfer
-and name used. It cannot show that a CUDA kernel is right.
+The real array-api-compat runs on top of it. It logs every operation, its traffic, and every
+synchronisation, transfer and name used. It cannot show that a CUDA kernel is right.
 """
 
 import math
+import re
 import sys
 import threading
 import types
@@ -27,6 +29,9 @@ _FREE |= {"T", "mT", "swapaxes", "transpose", "moveaxis", "squeeze", "asarray", 
 _WAITING = {"nonzero", "flatnonzero", "bincount", "unique", "nanmax", "nanmin", "sort", "argsort"}
 _CREATING = {"arange", "array", "asarray", "empty", "eye", "full", "linspace", "ones", "zeros"}
 _ON_HOST = {"broadcast_shapes", "can_cast", "issubdtype", "promote_types", "result_type"}
+#: Calls whose arguments are all operands, as a ufunc's are, and calls that join arrays.
+_ARITHMETIC = {"where", "clip", "__call__"}
+_JOINING = {"concatenate", "stack", "hstack", "vstack", "column_stack"}
 _MISSING = {"vecdot", "errstate", "isdtype", "unstack", "matvec", "vecmat", "astype", "test"}
 
 
@@ -42,14 +47,16 @@ class Machine:
         self.pool_limit = 0
         #: None, or the error that CUDA gives when asked for a device.
         self.fault, self.driver = None, 13000
+        self.runtime, self.capability = 13000, "80"
         #: What a failed Cholesky leaves at its pivot, given the pivot and the entry.
         self.garbage = lambda pivot, entry: math.sqrt(abs(pivot)) + 0.5 * abs(entry)
         self.local = threading.local()
-        #: ("op" | "sync" | "upload" | "download" | "pool freed", a name or a size)
+        #: ("op" | "sync" | "upload" | "download" | "pool freed", a name or a size), and
+        #: ("traffic", the bytes that an operation reads and writes)
         self.log = []
         #: (dotted name, number of positional arguments, keywords)
         self.calls = set()
-        #: (class name, *arguments) of each kernel that was defined.
+        #: (class name, *arguments, preamble) of each kernel that was defined.
         self.kernels = set()
 
     @property
@@ -103,6 +110,11 @@ class Device:
     def mem_info(self):
         return machine.reported - machine.used[self.id], machine.reported
 
+    @property
+    @_noted("cupy.cuda.Device.compute_capability")
+    def compute_capability(self):
+        return machine.capability
+
     @_noted("cupy.cuda.Device.synchronize")
     def synchronize(self):
         machine.log.append(("sync", "synchronize"))
@@ -121,10 +133,11 @@ class _Allocation:
 
 
 class ndarray:
-    __array_ufunc__ = None
     __hash__ = None
 
     def __init__(self, values, memory=None):
+        if values.dtype.kind not in "biufc":
+            raise ValueError(f"Unsupported dtype {values.dtype}")
         self._values = values
         self._memory = memory or _Allocation(values.nbytes)
         self.shape, self.ndim, self.size = values.shape, values.ndim, values.size
@@ -137,6 +150,11 @@ class ndarray:
     def __array__(self, *args, **keywords):
         raise TypeError("Implicit conversion to a NumPy array is not allowed. Use `.get()`.")
 
+    def __array_ufunc__(self, ufunc, method, *inputs, **keywords):
+        if method != "__call__" or not all(map(_is_operand, inputs)):
+            return NotImplemented
+        return getattr(cupy, ufunc.__name__)(*inputs, **keywords)
+
     def __len__(self):
         return len(self._values)
 
@@ -147,6 +165,44 @@ class ndarray:
     def get(self):
         machine.log += [("sync", "get"), ("download", self.size)]
         return self._values.copy()
+
+
+def _is_operand(value):
+    return isinstance(value, ndarray | np.generic) or type(value) in (bool, int, float, complex)
+
+
+def _check_operands(name, function, args):
+    """CuPy turns nothing into an array for its caller."""
+    if isinstance(function, np.ufunc) or name in _ARITHMETIC:
+        strict = [a for a in args if a is not None]
+    elif name in _JOINING:
+        strict = args[0]
+    else:
+        strict = args[{"full": slice(1, 2), "__setitem__": slice(2, 3)}.get(name, slice(0))]
+    for a in strict:
+        if not _is_operand(a):
+            raise TypeError(f"Unsupported type {type(a)}")
+    if name == "where" and not isinstance(args[0], ndarray):
+        raise TypeError("the condition must be a cupy.ndarray")
+
+
+def _bytes(a):
+    """A broadcast axis is read once."""
+    lengths = [length for length, step in zip(a.shape, a._values.strides, strict=True) if step]
+    return math.prod(lengths) * a.dtype.itemsize
+
+
+def _traffic(name, operands, result):
+    """Each array in and out, and the copies that CuPy 14.2 makes around its libraries."""
+    results = [a for a in (result if type(result) is tuple else [result]) if _is_new(a, operands)]
+    copied = []
+    if "matmul" in name:
+        copied = [a for a in operands if a.ndim > 2 and not a._values.flags.c_contiguous]
+    elif name == "cholesky":
+        copied = 2 * results
+    elif name == "cho_solve":
+        copied = results
+    return sum(map(_bytes, [*operands, *results, *copied, *copied]))
 
 
 def _unwrap(value, found, host_allowed):
@@ -182,6 +238,7 @@ def _kernel(path, function):
     def call(*args, **keywords):
         if "device" in keywords:
             raise TypeError(f"{name}() got an unexpected keyword argument 'device'")
+        _check_operands(name, function, args)
         operands, copying = [], name in ("array", "asarray")
         plain = _unwrap(args, operands, copying)
         keywords = {key: _unwrap(item, operands, False) for key, item in keywords.items()}
@@ -200,7 +257,7 @@ def _kernel(path, function):
             return result
         if elsewhere:
             raise ValueError("The device where the array resides is different from the current")
-        machine.log.append(("op", name))
+        machine.log += [("op", name), ("traffic", _traffic(name, operands, result))]
         masked = name.endswith("item__") and _has_mask(plain[1])
         if name in _WAITING or masked:
             machine.log.append(("sync", name))
@@ -240,13 +297,43 @@ def _item(a, index):
     return a[parts if any(part is ... for part in parts) else (*parts, ...)]
 
 
+def _assign(a, index, values):
+    if isinstance(index, np.ndarray) and index.dtype != bool and np.ndim(values):
+        assert np.unique(index).size == index.size, "which of two values is kept is undefined"
+    a[index] = values
+
+
+def _operator(side, name):
+    method = f"__{side}{name}__"
+    own = _kernel(f"cupy.ndarray.{method}", getattr(np.ndarray, method))
+
+    def call(self, other):
+        if _is_operand(other):
+            return own(self, other)
+        if getattr(other, "__array_ufunc__", True) is None:
+            return NotImplemented
+        # CuPy hands anything else to NumPy's dispatch, where only the operand's type can help.
+        return _UFUNCS[name](*(other, self) if side == "r" else (self, other))
+
+    return call
+
+
+_BINARY = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide}
+_BINARY |= {"floordiv": np.floor_divide, "mod": np.remainder, "pow": np.power, "matmul": np.matmul}
+_BINARY |= {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor}
+_UFUNCS = _BINARY | {"lt": np.less, "le": np.less_equal, "eq": np.equal}
+_UFUNCS |= {"gt": np.greater, "ge": np.greater_equal, "ne": np.not_equal}
+
+
 def _define_methods():
-    binary = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or")
-    operators = [f"{side}{name}" for name in (*binary, "xor") for side in ("", "r", "i")]
-    operators += ["lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert", "setitem"]
+    for name in _UFUNCS:
+        for side in ("", "r", "i") if name in _BINARY else ("",):
+            setattr(ndarray, f"__{side}{name}__", _operator(side, name))
     names = ["all", "any", "astype", "copy", "max", "min", "reshape", "sum", "take"]
-    methods = {name: getattr(np.ndarray, name) for name in names + [f"__{o}__" for o in operators]}
-    for name, function in {**methods, "diagonal": _diagonal, "__getitem__": _item}.items():
+    names += ["__neg__", "__abs__", "__invert__"]
+    methods = {name: getattr(np.ndarray, name) for name in names}
+    methods |= {"diagonal": _diagonal, "__getitem__": _item, "__setitem__": _assign}
+    for name, function in methods.items():
         setattr(ndarray, name, _kernel(f"cupy.ndarray.{name}", function))
     for name in ("T", "mT"):
         view = _kernel(f"cupy.ndarray.{name}", getattr(np.ndarray, name).__get__)
@@ -292,36 +379,52 @@ def _cho_solve(c_and_lower, b, overwrite_b=False, check_finite=True):
     return z
 
 
-def _formula(parameters, expression):
-    """A kernel's CUDA C expression, which must also be Python, as a function of its inputs."""
-    kinds, names = zip(*map(str.split, parameters.split(",")), strict=True)
-    assert not {"a", "b", "i", "n"} & set(names), "CuPy keeps these names for itself"
-    code = compile(expression.strip(), "<kernel>", "eval")
+#: What the kernels' C means. It is written so that it is Python too.
+_C = {"fabs": np.fabs, "pow": np.power, "exp": np.exp, "double": lambda a: a.astype(float)}
+_C |= {"fm_min": np.minimum, "fm_max": np.maximum, "fm_where": np.where}
 
-    def evaluate(*arrays):
-        if tuple(a.dtype.name for a in arrays) != kinds:
-            raise TypeError("Type is mismatched")
-        return eval(code, {"fabs": np.fabs}, dict(zip(names, arrays, strict=True)))
+
+def _parameters(text):
+    kinds = {name: kind for kind, name in map(str.split, text.split(","))}
+    assert not {"a", "b", "i", "n"} & set(kinds), "CuPy keeps these names for itself"
+    return kinds
+
+
+def _formula(inputs, outputs, code, preamble):
+    """A kernel's statements as a function of its inputs."""
+    inputs, outputs = _parameters(inputs), _parameters(outputs)
+    assert all(f" {name}(" in preamble for name in re.findall(r"fm_\w+", code))
+    code = compile(code.strip(), "<kernel>", "exec")
+
+    def evaluate(*arguments):
+        names = {}
+        for (name, kind), a in zip(inputs.items(), arguments, strict=True):
+            if isinstance(a, np.ndarray) and a.dtype.name != kind:
+                raise TypeError("Type is mismatched")
+            names[name] = np.asarray(a, kind)
+        shape = np.broadcast_shapes(*map(np.shape, arguments))
+        exec(code, _C, names)
+        found = [np.broadcast_to(names[k], shape).astype(kind, "C") for k, kind in outputs.items()]
+        return found if len(found) > 1 else found[0]
 
     return evaluate
 
 
-def _elementwise_kernel(inputs, output, operation, name):
-    machine.kernels.add(("ElementwiseKernel", inputs, output, operation, name))
-    target, expression = operation.split("=")
-    assert target.strip() == output.split()[1]
-    return _kernel("cupy.ElementwiseKernel.__call__", _formula(inputs, expression))
+def _elementwise_kernel(inputs, outputs, code, name, preamble=""):
+    machine.kernels.add(("ElementwiseKernel", inputs, outputs, code, name, preamble))
+    return _kernel("cupy.ElementwiseKernel.__call__", _formula(inputs, outputs, code, preamble))
 
 
-def _reduction_kernel(inputs, output, term, join, end, identity, name):
-    machine.kernels.add(("ReductionKernel", inputs, output, term, join, end, identity, name))
-    kind, target = output.split()
+def _reduction_kernel(inputs, output, term, join, end, identity, name, preamble=""):
+    definition = "ReductionKernel", inputs, output, term, join, end, identity, name, preamble
+    machine.kernels.add(definition)
+    target = output.split()[1]
     assert end == f"{target} = a"
-    terms = _formula(inputs, term)
-    ufunc = {("a + b", "0"): np.add, ("a & b", "true"): np.logical_and}[join, identity]
+    terms = _formula(inputs, output, f"{target} = {term}", preamble)
+    ufunc = {"a + b": np.add, "fm_min(a, b)": np.minimum, "fm_max(a, b)": np.maximum}[join]
 
-    def reduce(*arrays, axis, keepdims=False):
-        return ufunc.reduce(terms(*arrays), axis, kind, keepdims=keepdims)
+    def reduce(*arguments, axis, keepdims=False):
+        return ufunc.reduce(terms(*arguments), axis, keepdims=keepdims, initial=eval(identity, _C))
 
     return _kernel("cupy.ReductionKernel.__call__", reduce)
 
@@ -372,6 +475,7 @@ def _modules():
         getDevice=lambda: machine.current,
         getDeviceProperties=lambda device: {"name": b"Test double"},
         driverGetVersion=lambda: machine.driver,
+        runtimeGetVersion=lambda: machine.runtime,
     )
     contents = {
         "cupy": _mirror("cupy", np)

@@ -6,11 +6,28 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from enum import IntEnum
+from enum import EnumType, IntEnum
 from types import FrameType
+from typing import Any
 
 
-class Status(IntEnum):
+class _PlainInUfuncs(EnumType):
+    """Lets ``statuses == Status.SOLVED`` work on CuPy, which takes no subclass of int.
+
+    CuPy's operators go through NumPy's ufuncs, which look for this method on an operand's type.
+    On the members themselves, it would make Dask take them for a rival kind of array.
+    """
+
+    def __array_ufunc__(cls, _: Any, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
+        def plain(a: Any) -> Any:
+            return int(a) if isinstance(a, cls) else a
+
+        return getattr(ufunc, method)(
+            *map(plain, inputs), **{k: plain(a) for k, a in keywords.items()}
+        )
+
+
+class Status(IntEnum, metaclass=_PlainInUfuncs):
     """How the solve of one problem ended.
 
     Examples

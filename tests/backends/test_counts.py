@@ -63,6 +63,34 @@ def test_on_cupy_the_counts_are_constant_and_as_documented(gpu, monkeypatch, kin
     assert documented(kind) == counts, "docs/backends.md must give these counts"
 
 
+@pytest.mark.parametrize("kind", ["Linear market", "Quasilinear market"])
+def test_the_passes_over_memory_are_as_documented(gpu, monkeypatch, kind):
+    count, marks = 200, []
+    valuations = cupy.asarray(np.random.default_rng(0).random((count, 10, 10)))
+    monkeypatch.setattr(Monitor, "tick", lambda _: marks.append(len(gpu.log)))
+    assert fm.solve(fm.Market(valuations, None, None, *KINDS[kind])).success.all()
+    first = gpu.log[marks[0] : marks[1]]
+    variables = 10 * (11 + (kind == "Quasilinear market"))
+    passes = sum(size for what, size in first if what == "traffic") / (8 * count * variables)
+    assert passes <= 65
+    assert documented(f"{kind}, 10×10") == (round(passes),)
+
+
+def test_dropping_members_adds_no_traffic_for_those_that_are_left(gpu, monkeypatch):
+    marks = []
+    valuations = np.random.default_rng(0).random((300, 10, 10))
+    monkeypatch.setattr(Monitor, "tick", lambda _: marks.append(len(gpu.log)))
+    steps = fm.solve(fm.Market(cupy.asarray(valuations))).iterations.get()
+    passes = []
+    for step, (low, high) in enumerate(pairwise(marks)):
+        events = gpu.log[low:high]
+        events = events[: [what for what, _ in events].index("sync")]
+        traffic = sum(size for what, size in events if what == "traffic")
+        passes.append(traffic / (880 * np.count_nonzero(steps > step)))
+    assert steps.min() < len(passes)
+    assert max(passes) < 1.01 * passes[0]
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_on_torch_they_do_not_grow_either(monkeypatch, kind):
     torch = pytest.importorskip("torch")

@@ -1,6 +1,7 @@
 """The CuPy backend, run through the test double."""
 
 import gc
+import importlib
 import inspect
 import math
 import sys
@@ -39,19 +40,6 @@ def planted_batch(count, buyers=6, goods=4):
         np.array, zip(*(planted(buyers, goods, k) for k in range(count)), strict=True)
     )
     return data, prices
-
-
-def test_the_double_is_as_awkward_as_cupy(gpu):
-    a = cupy.asarray([[1.0, 2], [2, 1]])
-    for mixing in (np.asarray, lambda a: a + np.ones(2), lambda a: np.ones(2) * a):
-        with pytest.raises(TypeError):
-            mixing(a)
-    assert np.isfinite(cupy.linalg.cholesky(a).get()).all()
-    with cupy.cuda.Device(1), pytest.raises(ValueError, match="device"):
-        a + 1
-    gpu.capacity = 1000
-    with pytest.raises(MemoryError):
-        cupy.ones(1000)
 
 
 def test_the_self_check_passes(gpu):
@@ -240,6 +228,7 @@ def test_one_market_that_cannot_fit_is_a_memory_error(gpu):
     ("message", "exhausted"),
     [
         ("CUSOLVER_STATUS_ALLOC_FAILED", True),
+        ("CUBLAS_STATUS_NOT_INITIALIZED", True),
         ("cudaErrorMemoryAllocation: out of memory", True),
         ("cudaErrorIllegalAddress: an illegal memory access was encountered", False),
     ],
@@ -265,11 +254,21 @@ def test_dask_blocks_are_solved_on_the_workers_gpu(gpu):
     assert_allclose(eq.prices, prices, rtol=1e-7)
 
 
-def _break(name, error):
+def _break(name, error, module=cupy.linalg):
     def fail(*_, **__):
         raise error
 
-    return lambda gpu, patch: patch.setattr(cupy.linalg, name, fail)
+    def apply(gpu, patch):
+        patch.setattr(module, name, fail)
+        if module is cupy:
+            patch.setattr(importlib.import_module("array_api_compat.cupy"), name, fail)
+
+    return apply
+
+
+def _old_card(gpu, patch):
+    gpu.capability = "70"
+    _break("cholesky", RuntimeError("NVRTC_ERROR_INVALID_OPTION"))(gpu, patch)
 
 
 FAULTS = [
@@ -286,6 +285,10 @@ FAULTS = [
         "cudaErrorNoDevice.*CUDA_VISIBLE_DEVICES",
     ),
     (lambda _, patch: patch.setattr(cupy, "__version__", "13.6.0"), "13.6.0 is older than 14"),
+    (_old_card, r"compute capability, 7.0. Uninstall CuPy, and run [^(]*\[cuda12\]"),
+    (_break("argsort", RuntimeError("radix_sort failed"), cupy), "radix_sort failed"),
+    (_break("sum", ImportError("cub/cub.cuh"), cupy), "cub.cuh"),
+    (_break("cholesky", RuntimeError("CUSOLVER_STATUS_NOT_INITIALIZED")), "Free some"),
     (_break("cholesky", ImportError("libcusolver.so.12")), r"libcusolver.*\[cuda13\]"),
     (lambda gpu, _: vars(gpu).update(capacity=0), "Out of memory.*Free some"),
 ]

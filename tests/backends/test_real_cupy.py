@@ -14,7 +14,7 @@ from families import draw, planted
 
 import fishermarket as fm
 from fishermarket import _backends
-from fishermarket._backends import cupy_backend
+from fishermarket._backends import cupy_backend, cupy_fusion
 from fishermarket._cli import self_check
 
 cupy = pytest.importorskip("cupy")
@@ -44,6 +44,8 @@ def _use_every_path():
         fm.solve(problem, tol=1e-30)
     cupy_double.machine.pool_limit = 2**30
     backend.describe(), backend.synchronize(), backend.free_bytes(), backend.empty_pool()
+    cupy_double.machine.capability = "70"
+    cupy_backend._cure(double, 0, RuntimeError())
     cupy_backend._no_device(double.cuda.runtime, RuntimeError("cudaErrorInsufficientDriver"))
 
 
@@ -51,6 +53,8 @@ def _use_every_path():
 def used():
     """The calls that the solver made on the double, and the kernels that it defined."""
     cupy_backend._tested.cache_clear()
+    cupy_fusion._elementwise.cache_clear()
+    cupy_fusion._reduction.cache_clear()
     with cupy_double.installed() as machine:
         _use_every_path()
     return set(machine.calls), set(machine.kernels)
@@ -101,9 +105,9 @@ def test_every_call_that_was_made_fits_the_real_signature(used):
 def test_the_real_package_accepts_our_kernels(used):
     _, kernels = used
     assert kernels
-    for kind, *arguments in kernels:
-        kernel = getattr(cupy, kind)(*arguments)
-        assert (kernel.name, kernel.nout) == (arguments[-1], 1)
+    for kind, *arguments, preamble in kernels:
+        kernel = getattr(cupy, kind)(*arguments, preamble=preamble)
+        assert (kernel.name, kernel.nout) == (arguments[-1], len(arguments[1].split(",")))
 
 
 def test_so_does_every_call_on_the_namespace_in_the_source_whether_reached_or_not():

@@ -2,6 +2,11 @@
 
 Every operation has a default written in the standard, so any conforming library works as it is.
 A subclass overrides those that its library does better. Axis 0 is always the batch.
+
+A GPU's time goes on moving arrays, so a backend may fuse arithmetic. What is computed from
+`defer(a)` is then only a formula, until `evaluate`, `concat` or a reduction runs it in one kernel.
+A formula takes operators, `abs`, views and the backend's elementwise methods, but not the functions
+of `xp`. By default `defer` and `evaluate` do nothing, and the same code runs as it is written.
 """
 
 import copy
@@ -14,6 +19,7 @@ import array_api_compat as compat
 import numpy as np
 
 from fishermarket._backends.arrays import Array, namespace, to_numpy
+from fishermarket._backends.deferred import Deferred
 
 #: Solves a factored stack of systems for right-hand sides of shape (K, order).
 Solver: TypeAlias = Callable[[Array], Array]
@@ -26,6 +32,8 @@ class Backend:
     on_host = False
     #: Whether chunks should run side by side on a thread pool.
     threaded = False
+    #: Whether `defer` defers.
+    fuses = False
 
     def __init__(self, name: str, xp: Any, device: Any) -> None:
         self.name = name
@@ -93,6 +101,18 @@ class Backend:
         """A vector of zeros, but for `values` at `places`, which are in rising order."""
         return self.put(self.full((length,), 0.0), places, values)
 
+    def defer(self, a: Array) -> Array:
+        """`a`, as the start of a formula."""
+        return a
+
+    def evaluate(self, a: Array) -> Array:
+        """The value of a formula. An array or a number stays as it is."""
+        return a
+
+    def evaluate_together(self, *formulas: Array) -> Sequence[Array]:
+        """The values of several formulas. Those of one shape read their arrays only once."""
+        return formulas
+
     def concat(self, arrays: Sequence[Array], axis: int) -> Array:
         return self.xp.concat(list(arrays), axis=axis)
 
@@ -104,6 +124,16 @@ class Backend:
 
     def min(self, a: Array, axis: int | tuple[int, ...]) -> Array:
         return self.xp.min(a, axis=axis)
+
+    def where(self, condition: Array, a: float | Array, b: float | Array) -> Array:
+        """For floats. At least one of `a` and `b` must be an array."""
+        return self.xp.where(condition, a, b)
+
+    def maximum(self, a: Array, b: Array) -> Array:
+        return self.xp.maximum(a, b)
+
+    def minimum(self, a: Array, b: Array) -> Array:
+        return self.xp.minimum(a, b)
 
     def at_least(self, a: Array, bound: float) -> Array:
         """max(a, bound), keeping NaN."""
@@ -175,22 +205,29 @@ class Batched:
     An array of length 1 is shared by all members. Records, tuples and dicts may nest.
     """
 
-    def take(self, backend: Backend, members: Array) -> Self:
+    def take(self, backend: Backend, members: Array, done: dict[int, Array] | None = None) -> Self:
         """The same record for the given members only."""
         taken = copy.copy(self)
-        vars(taken).update(take_members(backend, vars(self), members))
+        vars(taken).update(take_members(backend, vars(self), members, done))
         return taken
 
 
-def take_members(backend: Backend, value: Any, members: Array) -> Any:
-    """Apply `Backend.take` to every batched array within `value`."""
+def take_members(
+    backend: Backend, value: Any, members: Array, done: dict[int, Array] | None = None
+) -> Any:
+    """Apply `Backend.take` to every batched array within `value`, and only once to each."""
+    done = {} if done is None else done
     if isinstance(value, Batched):
-        return value.take(backend, members)
+        return value.take(backend, members, done)
+    if isinstance(value, Deferred):
+        return value.map(lambda a: take_members(backend, a, members, done))
     if isinstance(value, dict):
-        return {key: take_members(backend, item, members) for key, item in value.items()}
+        return {key: take_members(backend, item, members, done) for key, item in value.items()}
     if isinstance(value, tuple):
-        items = [take_members(backend, item, members) for item in value]
+        items = [take_members(backend, item, members, done) for item in value]
         return getattr(value, "_make", tuple)(items)
     if getattr(value, "ndim", 0) and value.shape[0] != 1:
-        return backend.take(value, members)
+        if id(value) not in done:
+            done[id(value)] = backend.take(value, members)
+        return done[id(value)]
     return value

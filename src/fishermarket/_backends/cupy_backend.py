@@ -2,43 +2,43 @@
 
 import importlib
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
 import array_api_compat as compat
 import numpy as np
 
+from fishermarket._backends import cupy_fusion
 from fishermarket._backends.arrays import Array, to_numpy
 from fishermarket._backends.base import Solver
-from fishermarket._backends.device import DeviceBackend
+from fishermarket._backends.deferred import Deferred
+from fishermarket._backends.device import DeviceBackend, gist, is_exhaustion
 from fishermarket._extras import install_hint
 from fishermarket._status import BackendUnavailableError
 
 #: How far a sound factor's row may miss its diagonal entry; rounding gives order × 1e-16.
 _FACTOR_TOLERANCE = 1e-10
-_INSTALL = f"{install_hint('cuda13')} (cuda12 if nvidia-smi shows CUDA 12; never both)"
+#: The form of a formula that is just an array.
+_ITSELF = "{}"
+_OLDEST = 14, 0
+_INSTALL = (
+    f"{install_hint('cuda13')} (cuda12 if nvidia-smi shows CUDA 12, or the GPU is as old as a "
+    "V100, P100 or GTX 10xx; never both)"
+)
 
 
 class CupyBackend(DeviceBackend):
+    fuses = True
+
     def __init__(self, cupy: Any, device_id: int) -> None:
         xp = importlib.import_module("array_api_compat.cupy")
         super().__init__("cupy", xp, cupy.cuda.Device(device_id))
         self.cupy = cupy
         self.errstate = importlib.import_module("cupyx").errstate
         self.cho_solve = importlib.import_module("cupyx.linalg").cho_solve
-        # Each of these does in one launch what would take several, and stores nothing between.
-        three = "float64 x, float64 y, float64 z"
-        self._plus = cupy.ElementwiseKernel(three, "float64 r", "r = x + y * z", "fm_plus")
-        self._minus = cupy.ElementwiseKernel(three, "float64 r", "r = x - y * z", "fm_minus")
-        self._dot = cupy.ReductionKernel(
-            "float64 x, float64 y", "float64 r", "x * y", "a + b", "r = a", "0", "fm_dot"
-        )
-        fits = f"(x > 0) & (fabs(y - z) < {_FACTOR_TOLERANCE} * z)"
-        self._all_fit = cupy.ReductionKernel(
-            three, "bool r", fits, "a & b", "r = a", "true", "fm_all_fit"
-        )
 
     def describe(self) -> tuple[str, str]:
         name = self.cupy.cuda.runtime.getDeviceProperties(self.device.id)["name"]
@@ -82,42 +82,99 @@ class CupyBackend(DeviceBackend):
         result[members] = values
         return result
 
+    def defer(self, a: Array) -> Array:
+        if isinstance(a, self.cupy.ndarray) and a.dtype == np.float64:
+            return Deferred(_ITSELF, [a])
+        return a
+
+    def evaluate(self, a: Array) -> Array:
+        return self.evaluate_together(a)[0]
+
+    def evaluate_together(self, *formulas: Array) -> Sequence[Array]:
+        values = list(formulas)
+        by_shape: dict[tuple[int, ...], list[int]] = {}
+        for k, a in enumerate(formulas):
+            if isinstance(a, Deferred) and a.form == _ITSELF:
+                values[k] = a.operands[0]
+            elif isinstance(a, Deferred):
+                by_shape.setdefault(a.shape, []).append(k)
+        for places in by_shape.values():
+            found = cupy_fusion.evaluate(self.cupy, [formulas[k] for k in places])
+            for k, value in zip(places, found, strict=True):
+                values[k] = value
+        return values
+
+    def concat(self, arrays: Sequence[Array], axis: int) -> Array:
+        return super().concat([self.evaluate(a) for a in arrays], axis)
+
+    def sum(self, a: Array, axis: int | tuple[int, ...]) -> Array:
+        return self._reduce("sum", a, axis)
+
+    def max(self, a: Array, axis: int | tuple[int, ...]) -> Array:
+        return self._reduce("max", a, axis)
+
+    def min(self, a: Array, axis: int | tuple[int, ...]) -> Array:
+        return self._reduce("min", a, axis)
+
+    def _reduce(self, kind: str, a: Array, axis: int | tuple[int, ...]) -> Array:
+        if isinstance(a, Deferred):
+            return cupy_fusion.reduce(self.cupy, kind, a, axis)
+        return getattr(self.xp, kind)(a, axis=axis)
+
+    def where(self, condition: Array, a: float | Array, b: float | Array) -> Array:
+        return self._each("where", "fm_where({}, {}, {})", condition, a, b)
+
+    def maximum(self, a: Array, b: float | Array) -> Array:
+        return self._each("maximum", "fm_max({}, {})", a, b)
+
+    def minimum(self, a: Array, b: float | Array) -> Array:
+        return self._each("minimum", "fm_min({}, {})", a, b)
+
     # array-api-compat's `clip` writes through a boolean mask, which synchronises.
 
     def at_least(self, a: Array, bound: float) -> Array:
-        return self.cupy.maximum(a, bound)
+        return self.maximum(a, bound)
 
     def at_most(self, a: Array, bound: float | Array) -> Array:
-        return self.cupy.minimum(a, bound)
+        return self.minimum(a, bound)
+
+    def _each(self, name: str, form: str, *operands: Any) -> Array:
+        if _any_deferred(*operands):
+            return Deferred(form, operands)
+        return getattr(self.cupy, name)(*operands)
 
     def plus_product(self, a: Array, b: Array, c: Array) -> Array:
-        return self._plus(a, b, c)
+        result = a + self.defer(b) * c
+        return result if _any_deferred(a, b, c) else self.evaluate(result)
 
     def minus_product(self, a: Array, b: Array, c: Array) -> Array:
-        return self._minus(a, b, c)
+        result = a - self.defer(b) * c
+        return result if _any_deferred(a, b, c) else self.evaluate(result)
 
     def row_dot(self, a: Array, b: Array) -> Array:
-        return self._dot(a, b, axis=2)
+        return self.sum(self.defer(a) * b, 2)
 
     def gram(self, a: Array, diagonal: Array, sign: int = 1) -> Array:
-        # A stack is copied to be transposed; a 2-D array is not.
-        result = (a[0].T @ a[0])[None] if a.shape[0] == 1 else a.mT @ a
-        if sign < 0:
-            self.cupy.negative(result, out=result)
+        if a.shape[0] == 1:
+            result = (a[0].T @ a[0])[None]
+            if sign < 0:
+                self.cupy.negative(result, out=result)
+        else:
+            # Unlike one matrix, a stack is copied to be transposed. The copy can take the sign.
+            result = (a.mT if sign > 0 else self.evaluate(-self.defer(a.mT))) @ a
         entries = result.diagonal(0, 1, 2)
         self.cupy.add(entries, diagonal, out=entries)
         return result
 
     def cholesky(self, matrices: Array) -> Solver:
-        cupy = self.cupy
         # Any 3-D input goes to the batched routines, which are made for small matrices.
         which = 0 if matrices.shape[0] == 1 else slice(None)
-        lower = cupy.linalg.cholesky(matrices[which])
+        lower = self.cupy.linalg.cholesky(matrices[which])
         sound = self._is_factor(lower.reshape(matrices.shape), matrices)
 
         def solve(b: Array) -> Array:
             solution = self.cho_solve((lower, True), b[which], check_finite=False)
-            return cupy.where(sound, solution, math.nan)
+            return self.cupy.where(sound, solution, math.nan)
 
         return solve
 
@@ -128,7 +185,13 @@ class CupyBackend(DeviceBackend):
         entry or more. So whatever is left there is not positive, or makes the sum too large.
         """
         pivots, entries = lower.diagonal(0, 1, 2), matrices.diagonal(0, 1, 2)
-        return self._all_fit(pivots, self.row_dot(lower, lower), entries, axis=1, keepdims=True)
+        miss = abs(self.row_dot(lower, lower) - self.defer(entries))
+        fits = (self.defer(pivots) > 0) & (miss < _FACTOR_TOLERANCE * self.defer(entries))
+        return self.min(fits, 1)[:, None] > 0
+
+
+def _any_deferred(*operands: Any) -> bool:
+    return any(isinstance(a, Deferred) for a in operands)
 
 
 def load(like: Array = None) -> CupyBackend:
@@ -150,18 +213,17 @@ def _import() -> Any:
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             raise _unavailable("CuPy is not installed", f"Run {_INSTALL}") from error
-        raise _unavailable(
-            f"CuPy cannot be imported ({_gist(error)})", f"Run {_INSTALL}"
-        ) from error
-    if int(cupy.__version__.partition(".")[0]) < 14:
-        raise _unavailable(f"CuPy {cupy.__version__} is older than 14", f"Run {_INSTALL}")
+        raise _unavailable(f"CuPy cannot be imported ({gist(error)})", f"Run {_INSTALL}") from error
+    if tuple(map(int, re.findall(r"\d+", cupy.__version__)[:2])) < _OLDEST:
+        oldest = ".".join(map(str, _OLDEST))
+        raise _unavailable(f"CuPy {cupy.__version__} is older than {oldest}", f"Run {_INSTALL}")
     return cupy
 
 
 def _no_device(runtime: Any, error: Exception) -> BackendUnavailableError:
     if "InsufficientDriver" not in str(error):
         cure = "Check that nvidia-smi lists one, and that CUDA_VISIBLE_DEVICES does not hide it"
-        return _unavailable(f"no GPU is usable ({_gist(error)})", cure)
+        return _unavailable(f"no GPU is usable ({gist(error)})", cure)
     driver = runtime.driverGetVersion()
     if not driver:
         cure = "It needs an NVIDIA GPU and its driver, so that nvidia-smi runs"
@@ -172,24 +234,28 @@ def _no_device(runtime: Any, error: Exception) -> BackendUnavailableError:
 
 @cache
 def _tested(cupy: Any, device_id: int) -> CupyBackend:
-    """The backend, once it has solved a tiny system: CuPy loads CUDA's libraries on first use."""
+    """The backend, once it has passed its test: CuPy loads CUDA's libraries on first use."""
     try:
         backend = CupyBackend(cupy, device_id)
-        with backend.context():
-            ones = backend.full((2, 2), 1.0)
-            solve = backend.cholesky(backend.gram(ones[:, None, :], 2 * ones))
-            x = solve(ones)
-            np.testing.assert_allclose(backend.plus_product(ones, x, x).get(), 17 / 16)
+        backend.self_test()
     except Exception as error:
-        cure = f"If CUDA's libraries are missing, run {_INSTALL}"
-        if isinstance(error, MemoryError):
-            cure = "Free some of its memory, or choose another with CUDA_VISIBLE_DEVICES"
-        raise _unavailable(f"a test on GPU {device_id} failed ({_gist(error)})", cure) from error
+        cause = f"a test on GPU {device_id} failed ({gist(error)})"
+        raise _unavailable(cause, _cure(cupy, device_id, error)) from error
     return backend
 
 
-def _gist(error: Exception) -> str:
-    return f"{type(error).__name__}: {' '.join(str(error).replace('==', '').split())[:300]}"
+def _cure(cupy: Any, device_id: int, error: Exception) -> str:
+    with suppress(cupy.cuda.runtime.CUDARuntimeError):
+        # nvidia-smi shows the driver's CUDA, which says nothing of what the card can run.
+        capability = int(cupy.cuda.Device(device_id).compute_capability)
+        if capability < 75 and cupy.cuda.runtime.runtimeGetVersion() >= 13000:
+            return (
+                f"CUDA 13 cannot compile for its compute capability, {capability / 10}. "
+                f"Uninstall CuPy, and run {install_hint('cuda12')}"
+            )
+    if is_exhaustion(error):
+        return "Free some of its memory, or choose another with CUDA_VISIBLE_DEVICES"
+    return f"If CUDA's libraries are missing, run {_INSTALL}"
 
 
 def _unavailable(cause: str, cure: str) -> BackendUnavailableError:

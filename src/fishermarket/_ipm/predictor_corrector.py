@@ -34,16 +34,18 @@ class PredictorCorrector(Batched):
     @classmethod
     def begin(cls, system: System, start: Point, tol: float, cautious: bool = False) -> Self:
         """Start at any positive x and s; the linear equations need not hold."""
+        system, backend = system.deferring(), system.backend
         measure = system.measure(start)
-        total = system.backend.at_least(measure.total, 1e-300)
-        offset = measure.complementarity / per_member(-total, start.x)
-        waited = system.backend.xp.zeros_like(total)
+        total = backend.at_least(measure.total, 1e-300)
+        offset = backend.evaluate(measure.complementarity / per_member(-total, start.x))
+        waited = backend.xp.zeros_like(total)
         return cls(system, start, measure, offset, measure.error, waited, tol, cautious)
 
     def status(self) -> Array:
         backend, error = self.system.backend, self.measure.error
         xp = backend.xp
-        alive = (error < math.inf) & (self.waited < _PATIENCE)
+        alive = (backend.defer(error) < math.inf) & (backend.defer(self.waited) < _PATIENCE)
+        alive = backend.evaluate(alive)
         status = xp.where(alive, backend.full((), RUNNING), int(Status.NUMERICAL_FAILURE))
         return xp.where(error <= self.tol, int(Status.SOLVED), status)
 
@@ -53,32 +55,42 @@ class PredictorCorrector(Batched):
     def step(self) -> Self:
         system, point, measure = self.system, self.point, self.measure
         backend, x = system.backend, point.x
-        xp = backend.xp
+        defer = backend.defer
         newton = system.newton(point, measure)
 
-        predictor = newton(measure.complementarity)
-        reach = self._step_length(predictor, 1.0)
+        predictor = system.predictor(newton, point, measure)
+        reach = defer(self._step_length(predictor, 1.0))
         shortfall = 1 - reach
         # Aiming far below tol gains nothing, and ruins the conditioning of the next step.
-        sigma = xp.maximum(shortfall**3, (0.1 * self.tol) / measure.gap)
+        sigma = backend.maximum(shortfall**3, (0.1 * self.tol) / defer(measure.gap))
         # After a short predictor its second-order term is a poor guess, and causes stalls.
         trust = reach if self.cautious else backend.at_most(2 * reach, 1.0)
-        left = per_member(sigma * measure.total, x)
-        target = backend.plus_product(measure.complementarity, left, self.offset)
-        target = backend.minus_product(target, per_member(trust, x), predictor.x * predictor.s)
-        direction = self._corrector(newton, target, sigma)
-
         fraction = 0.9 if self.cautious else 0.9999 - 0.05 * shortfall
+        sigma, left, trust, fraction = backend.evaluate_together(
+            sigma, sigma * measure.total, trust, fraction
+        )
+        second_order = defer(predictor.x) * predictor.s
+        target = defer(measure.complementarity)
+        target = backend.plus_product(target, per_member(left, x), self.offset)
+        target = backend.minus_product(target, per_member(trust, x), second_order)
+        del predictor, second_order
+        direction = self._corrector(newton, system.hold(target), sigma)
+
         alpha = self._step_length(direction, fraction)
-        along = per_member(alpha, x)
-        point = Point(
-            backend.plus_product(x, along, direction.x),
-            backend.plus_product(point.y, alpha[:, None], direction.y),
-            backend.plus_product(point.s, along, direction.s),
+        along = defer(per_member(alpha, x))
+        point = Point._make(
+            backend.evaluate_together(
+                backend.plus_product(x, along, direction.x),
+                backend.plus_product(point.y, alpha[:, None], direction.y),
+                backend.plus_product(point.s, along, direction.s),
+            )
         )
         measure = system.measure(point)
-        waited = xp.where(measure.error < self.best, 0.0, self.waited + 1)
-        best = xp.minimum(self.best, measure.error)
+        error = defer(measure.error)
+        waited, best = backend.evaluate_together(
+            backend.where(error < self.best, 0.0, defer(self.waited) + 1),
+            backend.minimum(self.best, error),
+        )
         return type(self)(
             system, point, measure, self.offset, best, waited, self.tol, self.cautious
         )
@@ -88,11 +100,12 @@ class PredictorCorrector(Batched):
         # Moving x∘s near a degenerate solution leaves rounding errors above tol in Ax = b.
         # So once the gap is closed, the whole step goes to the linear equations.
         unclosed = per_member(self.measure.gap > self.tol, target)
-        return newton(self.system.backend.xp.where(unclosed, target, 0.0))
+        return newton(self.system.backend.where(unclosed, target, 0.0))
 
     def _step_length(self, direction: Point, fraction: float | Array) -> Array:
         """(K,) steps of at most 1 that go at most `fraction` of the way to the boundary."""
         backend, point = self.system.backend, self.point
-        rates = backend.xp.minimum(direction.x / point.x, direction.s / point.s)
-        steepest, allowed = backend.min(rates, member_axes(rates)), -fraction
-        return allowed / backend.at_most(steepest, allowed)
+        dx, ds = backend.defer(direction.x), backend.defer(direction.s)
+        rates = backend.minimum(dx / point.x, ds / point.s)
+        steepest, allowed = backend.min(rates, member_axes(rates)), -backend.defer(fraction)
+        return backend.evaluate(allowed / backend.at_most(backend.defer(steepest), allowed))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Backend, Batched, Solver, member_axes
@@ -55,27 +55,51 @@ class System(Batched):
     b: Array
     w: Array
 
+    #: Whether A takes formulas (see `Backend.defer`), and measures and directions may hold them.
+    defers = False
+
+    def deferring(self) -> Self:
+        """The same system, free to defer if it can. Its user must expect formulas."""
+        return self
+
+    def hold(self, a: Array) -> Array:
+        """`a` as this system passes it on: as a formula if it defers, and otherwise evaluated."""
+        return self.backend.defer(a) if self.defers else self.backend.evaluate(a)
+
     def measure(self, point: Point) -> Measure:
         raise NotImplementedError
 
     def newton(self, point: Point, measure: Measure) -> Callable[..., Point]:
         """Factor once. The result maps r to the direction with s∘Δx + x∘Δs = r.
 
-        It also removes the residuals of the two linear equations, or those given after r.
+        It also removes the residuals of the two linear equations, or those given after r. A caller
+        who knows the right side of the normal equations can spare it that product.
         """
-        backend, A, s = self.backend, self.A, point.s
-        d = point.x / s
+        backend, A, hold = self.backend, self.A, self.hold
+        s = backend.defer(point.s)
+        d = hold(point.x / s)
         solve = A.factor(d)
 
         def direction(
-            r: Array, primal: Array = measure.primal, dual: Array | None = measure.dual
+            r: Array,
+            primal: Array = measure.primal,
+            dual: Array | None = measure.dual,
+            right: Array | None = None,
         ) -> Point:
             free = r / s if dual is None else backend.minus_product(r / s, d, dual)
-            dy = solve(A.times(free) - primal)
-            ds = A.transposed_times(dy)
-            return Point(backend.minus_product(free, d, ds), dy, ds if dual is None else ds + dual)
+            if right is None:
+                free = backend.evaluate(free)
+                right = backend.defer(A.times(free)) - primal
+            dy = solve(hold(right))
+            ds = A.transposed_times(hold(dy))
+            dx = hold(backend.minus_product(free, d, ds))
+            return Point(dx, dy, ds if dual is None else ds + dual)
 
         return direction
+
+    def predictor(self, newton: Callable[..., Point], point: Point, measure: Measure) -> Point:
+        """The direction that aims straight at the solution."""
+        return newton(measure.complementarity)
 
     def record(self, point: Point, measure: Measure) -> dict[str, Array]:
         """The Euclidean norms of the three residuals, for the history."""
@@ -88,4 +112,4 @@ class System(Batched):
 
     def norm(self, a: Array) -> Array:
         """(K,) each member's Euclidean norm."""
-        return self.backend.xp.sqrt(self.backend.sum(a * a, member_axes(a)))
+        return self.backend.xp.sqrt(self.backend.sum(self.backend.defer(a) * a, member_axes(a)))

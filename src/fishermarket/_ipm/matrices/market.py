@@ -7,6 +7,8 @@ are the allocation; the other k are each buyer's own, such as the utility. The r
 
 so y is the prices followed by each buyer's β, and A·diag(d)·Aᵀ is two diagonal blocks joined by
 d∘G. Eliminating the larger block leaves one matrix of order min(n, m).
+
+Every method takes formulas (see `Backend.defer`), and Aᵀy is a formula if y is one.
 """
 
 from collections.abc import Callable
@@ -44,8 +46,9 @@ class MarketMatrix(Batched):
 
     def factor(self, d: Array) -> Solver:
         backend, m = self.backend, self.goods
-        joint = d * self.G
-        goods, buyers = backend.sum(d[:, :, :m], 1), backend.row_dot(joint, self.G)
+        joint = backend.defer(d) * self.G
+        goods = backend.sum(d[:, :, :m], 1)
+        buyers = backend.sum(joint * self.G, 2) if backend.fuses else backend.row_dot(joint, self.G)
         if m <= buyers.shape[1]:
             solve = _eliminate(backend, joint[:, :, :m], buyers, goods)
             return lambda r: backend.concat(solve(r[:, m:], r[:, :m])[::-1], 1)
@@ -58,12 +61,13 @@ def _eliminate(
 ) -> Callable[[Array, Array], tuple[Array, Array]]:
     """Factor [[diag(large), joint], [jointᵀ, diag(small)]]; the solver works block by block."""
     root = backend.xp.sqrt(large)
-    scaled = joint / root[:, :, None]
+    scaled = backend.evaluate(joint / root[:, :, None])
     solve_small = backend.cholesky(backend.gram(scaled, LIFT * small, sign=-1))
 
     def solve(first: Array, second: Array) -> tuple[Array, Array]:
-        first = first / root
-        second = solve_small(second - backend.vecmat(first, scaled))
-        return (first - backend.matvec(scaled, second)) / root, second
+        first = backend.evaluate(first / root)
+        second = solve_small(backend.evaluate(second - backend.vecmat(first, scaled)))
+        rest = backend.defer(first) - backend.matvec(scaled, second)
+        return backend.evaluate(rest / root), second
 
     return solve

@@ -10,8 +10,10 @@ The members of a batch must keep one shape, so nobody is removed. A buyer who ta
 a zero row and the endowment e = 1; a good that nobody wants gets a price of next to nothing.
 """
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Backend
@@ -27,16 +29,37 @@ class MarketSystem(System):
     #: The money at stake in each row, apart from a good's price.
     stake: Array
 
+    def deferring(self) -> Self:
+        backend, goods = self.backend, self.A.goods
+        if not backend.fuses:
+            return self
+        system = copy.copy(self)
+        system.defers = True
+        # Only the utilities' column has weights, so no kernel need read a table of them.
+        is_utility = backend.arange(self.w.shape[2])[None, None, :] == goods
+        system.w = backend.where(is_utility, backend.defer(self.stake[:, goods:, None]), 0.0)
+        return system
+
     def measure(self, point: Point) -> Measure:
         """Errors relative to each buyer's budget and each good's price, so that none hides."""
-        backend, xp = self.backend, self.backend.xp
-        complementarity = backend.minus_product(self.w, point.x, point.s)
+        backend = self.backend
+        complementarity = self.hold(backend.minus_product(self.w, point.x, point.s))
         primal = self.b - self.A.times(point.x)
-        stake = backend.plus_product(self.stake, point.y, self.is_good)
-        by_row = self.A.totals(xp.abs(complementarity))
+        y = backend.defer(point.y)
+        stake = backend.plus_product(self.stake, y, self.is_good)
+        by_row = self.A.totals(abs(backend.defer(complementarity)))
         total, gap = backend.sum(by_row[:, self.A.goods :], 1), backend.max(by_row / stake, 1)
-        infeasibility = backend.max(xp.abs(primal * point.y / stake), 1)
-        return Measure(complementarity, primal, None, total, gap, xp.maximum(gap, infeasibility))
+        infeasibility = backend.max(abs(primal * y / stake), 1)
+        error = backend.maximum(gap, infeasibility)
+        return Measure(complementarity, primal, None, total, gap, error)
+
+    def predictor(self, newton: Callable[..., Point], point: Point, measure: Measure) -> Point:
+        # The right side is A·(w/s) − b. Only the utilities have weights, and their slacks are β.
+        backend = self.backend
+        wanted = backend.where(
+            backend.defer(self.is_good) > 0, 0.0, self.stake / backend.defer(point.y)
+        )
+        return newton(measure.complementarity, right=wanted - self.b)
 
 
 class ScaledMarket:
