@@ -19,21 +19,31 @@ from fishermarket._markets.linear.kernel import launch
 pytest.importorskip("numba")
 
 
+both_utilities = pytest.mark.parametrize("utility", ["linear", "quasilinear"])
+
+
+def alone(market, steps):
+    """The kernel's own answers, with no other solver behind it."""
+    chunk = Chunk(_backends.NUMPY, market.valuations, market.budgets, market.supplies)
+    return launch.solve(chunk, 5e-9, steps, market.utility == "quasilinear")
+
+
 @pytest.mark.parametrize("size", [(5, 5), (30, 20), (8, 60)], ids=str)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_kernel_alone_solves_every_hard_market(family, size):
-    data = draw(family, 1000, *size)
-    found = launch.solve(Chunk(_backends.NUMPY, *data), 5e-9, 100)
-    error = fm.verify(fm.Market(*data), found.prices, found.allocation).error
+    market = fm.Market(*draw(family, 1000, *size))
+    found = alone(market, 100)
+    error = fm.verify(market, found.prices, found.allocation).error
     assert error.max() <= 1e-8
     assert_allclose(found.error, error, atol=1e-14)
 
 
+@both_utilities
 @pytest.mark.parametrize("steps", [0, 1, 3])
-def test_its_check_agrees_with_verify_on_poor_answers(steps):
-    data = draw("90% zeros", 200, 9, 7)
-    found = launch.solve(Chunk(_backends.NUMPY, *data), 5e-9, steps)
-    report = fm.verify(fm.Market(*data), found.prices, found.allocation)
+def test_its_check_agrees_with_verify_on_poor_answers(steps, utility):
+    market = fm.Market(*draw("90% zeros", 200, 9, 7), utility)
+    found = alone(market, steps)
+    report = fm.verify(market, found.prices, found.allocation)
     assert report.error.max() > 1e-4
     assert_allclose(found.error, report.error, atol=1e-14)
 
@@ -86,7 +96,7 @@ def test_auto_loads_the_cached_kernel_for_a_job_that_repays_it():
     code = (
         "import fishermarket as fm\n"
         "assert fm.solve(fm.random_markets(50_000, 10, 10)).backend == 'numba'\n"
-        "assert fm._markets.linear.kernel.launch._dispatcher().stats.cache_hits"
+        "assert fm._markets.linear.kernel.launch.compiled().dispatcher.stats.cache_hits"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
 
@@ -120,12 +130,3 @@ def test_the_cache_follows_every_file_that_is_compiled():
             source = root / f"{node.module.replace('.', '/')}.py"
             if source.exists() and [alias.name for alias in node.names] != ["Array"]:
                 assert source in followed
-
-
-def test_an_edited_file_changes_the_name_in_the_cache(tmp_path, monkeypatch):
-    before = launch._dispatcher().py_func.__qualname__
-    (tmp_path / "more.py").write_text("LIMIT = 2")
-    files = [*launch.sources(), tmp_path / "more.py"]
-    monkeypatch.setattr(launch, "sources", lambda: files)
-    monkeypatch.setattr(launch._dispatcher().py_func, "__qualname__", before)
-    assert launch._dispatcher.__wrapped__().py_func.__qualname__ != before

@@ -1,1 +1,4 @@
-"""The compiled kernel for small linear markets. All its modules but `launch` import Numba."""
+"""The compiled kernel for small linear and quasilinear markets.
+
+All its modules but `launch` import Numba.
+"""

@@ -10,6 +10,7 @@ def solve_blocks(
     valuations: Array,
     budgets: Array,
     supplies: Array,
+    keeps_money: bool,
     tol: float,
     limit: int,
     memory: Array,
@@ -17,12 +18,16 @@ def solve_blocks(
     allocation: Array,
     utilities: Array,
     unspent: Array,
+    pacing: Array,
     error: Array,
     iterations: Array,
 ) -> None:
-    """Each array has a row per market; an input may instead have one row that all share."""
+    """Each array has a row per market; an input may instead have one row that all share.
+
+    `pacing` has no columns unless money may be kept.
+    """
     count, n, m = len(error), budgets.shape[1], supplies.shape[1]
-    space = carve(memory, n, m)
+    space = carve(memory, n, m, m + keeps_money)
     pairs, buyers, goods = space.pairs, space.buyers, space.goods
     for first in range(0, count, WIDTH):
         _gather(valuations, first, pairs.valuations)
@@ -33,11 +38,13 @@ def solve_blocks(
         steps = path.follow(space, tol, limit)
         setup.unscale(space, money)
         market = pairs.valuations, buyers.budgets, goods.supplies
-        errors = check.error(n, m, *market, goods.p, pairs.x, buyers.u, buyers.du)
+        results = buyers.u, buyers.du, buyers.beta
+        errors = check.error(n, m, keeps_money, *market, goods.p, pairs.allocation, *results)
         _scatter(goods.p, first, prices)
-        _scatter(pairs.x, first, allocation)
+        _scatter(pairs.allocation, first, allocation)
         _scatter(buyers.u, first, utilities)
         _scatter(buyers.du, first, unspent)
+        _scatter(buyers.beta, first, pacing)
         for k in range(min(WIDTH, count - first)):
             error[first + k], iterations[first + k] = lane(errors, k), lane(steps, k)
 

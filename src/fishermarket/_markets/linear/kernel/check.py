@@ -20,6 +20,7 @@ from fishermarket._markets.linear.kernel.lanes import (
 def error(
     n: int,
     m: int,
+    keeps_money: bool,
     valuations: Buffer,
     budgets: Buffer,
     supplies: Buffer,
@@ -27,8 +28,9 @@ def error(
     allocation: Buffer,
     utilities: Buffer,
     unspent: Buffer,
+    pacing: Buffer,
 ) -> Lanes:
-    """Fill `utilities` and `unspent`, and return the error.
+    """Fill `utilities`, `unspent` and, if money may be kept, `pacing`, and return the error.
 
     It is infinite for bad input, and where a supply is zero: those are for the array path.
     """
@@ -36,15 +38,22 @@ def error(
     poorest = every(math.inf)
     for i in range(n):
         budget = budgets[i]
-        spent = utility = rate = interest = every(0.0)
+        spent = utility = rate = priced_rate = interest = every(0.0)
         for j in range(m):
             value, quantity = valuations[i * m + j], allocation[i * m + j]
             spent += prices[j] * quantity
             utility += value * quantity
             interest += value
-            rate = larger(where(value > 0.0, value / prices[j], 0.0), rate)
+            ratio = value / prices[j]
+            rate = larger(where(value > 0.0, ratio, 0.0), rate)
+            priced_rate = larger(where(prices[j] > 0.0, ratio, 0.0), priced_rate)
             least = smaller(smaller(value, quantity), least)
-        utilities[i], unspent[i] = utility, where(interest > 0.0, 0.0, budget)
+        if keeps_money:
+            unspent[i], pacing[i] = larger(budget - spent, 0.0), 1.0 / larger(priced_rate, 1.0)
+            utility, rate, interest = utility + unspent[i], larger(rate, 1.0), interest + 1.0
+        else:
+            unspent[i] = where(interest > 0.0, 0.0, budget)
+        utilities[i] = utility
         excess = abs(spent + unspent[i] - budget)
         worst = larger(where(excess > 0.0, excess / budget, 0.0), worst)
         shortfall = where((interest > 0.0) & (budget > 0.0), 1.0 - utility / budget / rate, 0.0)

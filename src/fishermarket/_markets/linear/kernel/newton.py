@@ -5,7 +5,10 @@ the block that joins them, stored with one row for each index of the short side.
 """
 
 from fishermarket._ipm.matrices.market import LIFT
-from fishermarket._markets.linear.kernel.lanes import Buffer, compiled, every, larger, sqrt
+from fishermarket._markets.linear.kernel.lanes import Buffer, Lanes, compiled, every, larger, sqrt
+
+#: Z is multiplied a slab of columns at a time, of 256 KB, which stays in the second-level cache.
+_SLAB_ENTRIES = 4096
 
 
 @compiled
@@ -14,36 +17,59 @@ def factor(rows: int, length: int, Z: Buffer, long: Buffer, short: Buffer, L: Bu
 
     `long` becomes its inverse root, and Z is scaled by it. Z and L have room for one more row.
     """
+    stride, slab = rows + 1, max(_SLAB_ENTRIES // rows, 16)
     for a in range(length):
         long[a] = 1.0 / sqrt(long[a])
-    for b in range(rows):
-        for a in range(length):
-            Z[b * length + a] *= long[a]
+    for b in range(rows + 1):
+        for c in range(min(b + 2, stride)):
+            L[b * stride + c] = every(0.0)
+    for low in range(0, length, slab):
+        high = min(low + slab, length)
+        for b in range(rows):
+            for a in range(low, high):
+                Z[b * length + a] *= long[a]
+        for b in range(0, rows, 2):
+            for c in range(0, b + 1, 2):
+                _subtract_products(L, stride, b, c, Z, length, low, high)
+    for c in range(0, rows, 2):
+        for b in range(c, rows, 2):
+            _subtract_products(L, stride, b, c, L, stride, 0, c)
+        _finish_column(rows, L, c, short[c])
+        if c + 1 < rows:
+            above = L[(c + 1) * stride + c]
+            for b in range(c + 1, rows):
+                L[b * stride + c + 1] -= L[b * stride + c] * above
+            _finish_column(rows, L, c + 1, short[c + 1])
+
+
+@compiled
+def _subtract_products(
+    L: Buffer, stride: int, b: int, c: int, A: Buffer, length: int, low: int, high: int
+) -> None:
+    """Take the products of rows of A, over columns low to high, from L's 2×2 tile at (b, c).
+
+    That is four independent sums for four loads.
+    """
+    upper, lower = b * stride + c, (b + 1) * stride + c
+    s00, s01, s10, s11 = L[upper], L[upper + 1], L[lower], L[lower + 1]
+    for a in range(low, high):
+        b0, b1 = A[b * length + a], A[(b + 1) * length + a]
+        c0, c1 = A[c * length + a], A[(c + 1) * length + a]
+        s00 -= b0 * c0
+        s01 -= b0 * c1
+        s10 -= b1 * c0
+        s11 -= b1 * c1
+    L[upper], L[upper + 1], L[lower], L[lower + 1] = s00, s01, s10, s11
+
+
+@compiled
+def _finish_column(rows: int, L: Buffer, c: int, diagonal: Lanes) -> None:
+    """Divide column c by the root of its pivot. A pivot lost to cancellation gets a floor."""
     stride = rows + 1
-    # Two rows by two at a time: four independent sums for four loads.
-    for b in range(0, rows, 2):
-        for c in range(0, b + 1, 2):
-            s00 = s01 = s10 = s11 = every(0.0)
-            for a in range(length):
-                b0, b1 = Z[b * length + a], Z[(b + 1) * length + a]
-                c0, c1 = Z[c * length + a], Z[(c + 1) * length + a]
-                s00 -= b0 * c0
-                s01 -= b0 * c1
-                s10 -= b1 * c0
-                s11 -= b1 * c1
-            L[b * stride + c], L[b * stride + c + 1] = s00, s01
-            L[(b + 1) * stride + c], L[(b + 1) * stride + c + 1] = s10, s11
-    for c in range(rows):
-        pivot = L[c * stride + c] + LIFT * short[c]
-        for k in range(c):
-            pivot -= L[c * stride + k] * L[c * stride + k]
-        inverse = 1.0 / sqrt(larger(1e-16 * short[c], pivot))
-        L[c * stride + c] = inverse
-        for b in range(c + 1, rows):
-            entry = L[b * stride + c]
-            for k in range(c):
-                entry -= L[b * stride + k] * L[c * stride + k]
-            L[b * stride + c] = entry * inverse
+    inverse = 1.0 / sqrt(larger(1e-16 * diagonal, L[c * stride + c] + LIFT * diagonal))
+    L[c * stride + c] = inverse
+    for b in range(c + 1, rows):
+        L[b * stride + c] *= inverse
 
 
 @compiled

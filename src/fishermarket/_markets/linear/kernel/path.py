@@ -37,48 +37,49 @@ def follow(space: Space, tol: float, limit: int) -> Lanes:
 @compiled
 def _measure(space: Space) -> tuple[Lanes, Lanes, Lanes]:
     """Store the residuals b − Ax. Return the total and relative gaps, and the error."""
-    n, m, pairs, buyers, goods = space[:5]
+    n, m, width, pairs, buyers, goods = space[:6]
     total = gap = infeasibility = every(0.0)
-    for j in range(m):
-        goods.residual[j], goods.dp[j] = every(1.0), every(0.0)
+    for j in range(width):
+        goods.residual[j], goods.right[j] = every(1.0), every(0.0)
     for i in range(n):
         u, beta, w = buyers.u[i], buyers.beta[i], buyers.w[i]
         row, residual = abs(w - u * beta), buyers.endowment[i] - u
-        for j in range(m):
-            k = i * m + j
+        for j in range(width):
+            k = i * width + j
             product = pairs.x[k] * pairs.s[k]
             row += product
             residual += pairs.v[k] * pairs.x[k]
-            goods.dp[j] += product
+            goods.right[j] += product
             goods.residual[j] -= pairs.x[k]
         buyers.residual[i] = residual
         total += row
         gap = larger(gap, row / w)
         infeasibility = larger(infeasibility, abs(residual) * beta / w)
     for j in range(m):
-        gap = larger(gap, goods.wanted[j] * goods.dp[j] / goods.p[j])
+        gap = larger(gap, goods.wanted[j] * goods.right[j] / goods.p[j])
         infeasibility = larger(infeasibility, goods.wanted[j] * abs(goods.residual[j]))
     return total, gap, larger(gap, infeasibility)
 
 
 @compiled
 def _factor(space: Space) -> None:
-    n, m, pairs, buyers, goods, Z, L = space
-    buyer_step, good_step = (1, n) if m <= n else (m, 1)
-    for j in range(m):
+    n, m, width, pairs, buyers, goods, Z, L = space
+    buyer_step, good_step = (1, n) if m < n else (m, 1)
+    for j in range(width):
         goods.diagonal[j] = every(0.0)
     for i in range(n):
         diagonal = buyers.u[i] / buyers.beta[i]
-        for j in range(m):
-            k = i * m + j
+        for j in range(width):
+            k = i * width + j
             pairs.per_s[k] = 1.0 / pairs.s[k]
             d = pairs.x[k] * pairs.per_s[k]
             joint = d * pairs.v[k]
-            Z[i * buyer_step + j * good_step] = 0.0 - joint
+            if j < m:
+                Z[i * buyer_step + j * good_step] = 0.0 - joint
             diagonal += joint * pairs.v[k]
             goods.diagonal[j] += d
         buyers.diagonal[i] = diagonal
-    if m <= n:
+    if m < n:
         newton.factor(m, n, Z, buyers.diagonal, goods.diagonal, L)
     else:
         newton.factor(n, m, Z, goods.diagonal, buyers.diagonal, L)
@@ -90,36 +91,39 @@ def _direction(space: Space, t: Lanes, trust: Lanes, unclosed: Lanes) -> Lanes:
 
     Where `unclosed` is 0, leave x∘s as it is. Return the fastest relative fall of any variable.
     """
-    n, m, pairs, buyers, goods, Z, L = space
-    for j in range(m):
-        goods.dp[j] = 0.0 - goods.residual[j]
+    n, m, width, pairs, buyers, goods, Z, L = space
+    for j in range(width):
+        goods.right[j] = 0.0 - goods.residual[j]
     for i in range(n):
-        u, beta = buyers.u[i], buyers.beta[i]
-        second = where(trust > 0.0, trust * buyers.du[i] * buyers.dbeta[i], 0.0)
+        u, beta, dbeta = buyers.u[i], buyers.beta[i], buyers.dbeta[i]
+        second = where(trust > 0.0, trust * buyers.du[i] * dbeta, 0.0)
         buyers.du[i] = unclosed * (buyers.w[i] - u * beta - second) / beta
         right = buyers.du[i] - buyers.residual[i]
-        for j in range(m):
-            k = i * m + j
+        for j in range(width):
+            k = i * width + j
+            ds = goods.dp[j] - dbeta * pairs.v[k]
             # The choice, not a product with 0, keeps an earlier block's NaN out of this one.
-            second = where(trust > 0.0, trust * pairs.dx[k] * pairs.ds[k], 0.0)
+            second = where(trust > 0.0, trust * pairs.dx[k] * ds, 0.0)
             free = unclosed * ((t * pairs.offset[k] - second) * pairs.per_s[k] - pairs.x[k])
             pairs.dx[k] = free
             right -= pairs.v[k] * free
-            goods.dp[j] += free
+            goods.right[j] += free
         buyers.dbeta[i] = right
-    if m <= n:
+    for j in range(m):
+        goods.dp[j] = goods.right[j]
+    if m < n:
         newton.solve(m, n, Z, buyers.diagonal, L, buyers.dbeta, goods.dp)
     else:
         newton.solve(n, m, Z, goods.diagonal, L, goods.dp, buyers.dbeta)
     steepest = every(0.0)
     for i in range(n):
-        rate = buyers.dbeta[i] / buyers.beta[i]
+        dbeta = buyers.dbeta[i]
+        rate = dbeta / buyers.beta[i]
         buyers.du[i] -= buyers.u[i] * rate
         row = smaller(rate, buyers.du[i] / buyers.u[i])
-        for j in range(m):
-            k = i * m + j
-            pairs.ds[k] = goods.dp[j] - buyers.dbeta[i] * pairs.v[k]
-            rate = pairs.ds[k] * pairs.per_s[k]
+        for j in range(width):
+            k = i * width + j
+            rate = (goods.dp[j] - dbeta * pairs.v[k]) * pairs.per_s[k]
             pairs.dx[k] -= pairs.x[k] * rate
             row = smaller(row, smaller(rate, pairs.dx[k] / pairs.x[k]))
         steepest = smaller(steepest, row)
@@ -129,13 +133,15 @@ def _direction(space: Space, t: Lanes, trust: Lanes, unclosed: Lanes) -> Lanes:
 @compiled
 def _move(space: Space, alpha: Lanes) -> None:
     """Step by `alpha`. A finished market stays as it is, whatever its direction holds."""
-    n, m, pairs, buyers, goods = space[:5]
+    n, m, width, pairs, buyers, goods = space[:6]
     moving = alpha > 0.0
-    for k in range(n * m):
-        pairs.x[k] += where(moving, alpha * pairs.dx[k], 0.0)
-        pairs.s[k] += where(moving, alpha * pairs.ds[k], 0.0)
     for i in range(n):
+        dbeta = buyers.dbeta[i]
+        for j in range(width):
+            k = i * width + j
+            pairs.x[k] += where(moving, alpha * pairs.dx[k], 0.0)
+            pairs.s[k] += where(moving, alpha * (goods.dp[j] - dbeta * pairs.v[k]), 0.0)
         buyers.u[i] += where(moving, alpha * buyers.du[i], 0.0)
-        buyers.beta[i] += where(moving, alpha * buyers.dbeta[i], 0.0)
+        buyers.beta[i] += where(moving, alpha * dbeta, 0.0)
     for j in range(m):
         goods.p[j] += where(moving, alpha * goods.dp[j], 0.0)

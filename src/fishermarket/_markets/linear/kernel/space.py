@@ -1,4 +1,8 @@
-"""The working memory for one block of markets, named as in `scaled.py`."""
+"""The working memory for one block of markets, named as in `scaled.py`.
+
+Money that may be kept is one more good, after the m real ones: its v is g, its x is the cash δ,
+its price stays at 1, and it has no supply to clear. So `width` is m or m + 1.
+"""
 
 from typing import NamedTuple
 
@@ -9,16 +13,17 @@ from fishermarket._markets.linear.kernel.lanes import WIDTH, Buffer, buffer_at, 
 
 
 class Pairs(NamedTuple):
-    """An entry for buyer i and good j, at i·m + j."""
+    """An entry for buyer i and good j, at i·width + j."""
 
-    valuations: Buffer
     v: Buffer
     x: Buffer
     s: Buffer
     per_s: Buffer
     offset: Buffer
     dx: Buffer
-    ds: Buffer
+    #: These two are in the user's units, at i·m + j.
+    valuations: Buffer
+    allocation: Buffer
 
 
 class Buyers(NamedTuple):
@@ -38,6 +43,8 @@ class Goods(NamedTuple):
     wanted: Buffer
     p: Buffer
     dp: Buffer
+    #: The right-hand side from which dp is found.
+    right: Buffer
     residual: Buffer
     diagonal: Buffer
 
@@ -45,6 +52,7 @@ class Goods(NamedTuple):
 class Space(NamedTuple):
     n: int
     m: int
+    width: int
     pairs: Pairs
     buyers: Buyers
     goods: Goods
@@ -55,26 +63,28 @@ class Space(NamedTuple):
 def allocate(n: int, m: int) -> Array:
     """Zeroed memory for `carve`, aligned for vectors."""
     order = min(n, m) + 1
-    entries = 8 * n * m + 9 * n + 6 * m + order * (max(n, m) + order)
+    entries = (7 * n + 7) * (m + 1) + 9 * n + order * (max(n, m) + order)
     memory = np.zeros((entries + 1) * WIDTH)
     return memory[-(memory.ctypes.data // 8) % WIDTH :]
 
 
 @compiled
-def carve(memory: Array, n: int, m: int) -> Space:
-    size, at = n * m, 0
-    pairs = Pairs(*_six(memory, at, size), *_six(memory, at + 6 * size, size)[:2])
-    at += 8 * size
-    buyers = Buyers(*_six(memory, at, n), *_six(memory, at + 6 * n, n)[:3])
+def carve(memory: Array, n: int, m: int, width: int) -> Space:
+    size = n * width
+    v, x, s, per_s, offset, dx, valuations = _seven(memory, 0, size)
+    # The allocation is written when the last direction is no longer needed.
+    pairs = Pairs(v, x, s, per_s, offset, dx, valuations, dx)
+    at = 7 * size
+    buyers = Buyers(*_seven(memory, at, n), *_seven(memory, at + 7 * n, n)[:2])
     at += 9 * n
-    goods = Goods(*_six(memory, at, m))
-    at += 6 * m
-    factor = at + (min(n, m) + 1) * max(n, m)
-    return Space(n, m, pairs, buyers, goods, buffer_at(memory, at), buffer_at(memory, factor))
+    goods = Goods(*_seven(memory, at, width))
+    at += 7 * width
+    Z, L = buffer_at(memory, at), buffer_at(memory, at + (min(n, m) + 1) * max(n, m))
+    return Space(n, m, width, pairs, buyers, goods, Z, L)
 
 
 @compiled
-def _six(memory: Array, at: int, size: int) -> tuple[Buffer, ...]:
+def _seven(memory: Array, at: int, size: int) -> tuple[Buffer, ...]:
     return (
         buffer_at(memory, at),
         buffer_at(memory, at + size),
@@ -82,4 +92,5 @@ def _six(memory: Array, at: int, size: int) -> tuple[Buffer, ...]:
         buffer_at(memory, at + 3 * size),
         buffer_at(memory, at + 4 * size),
         buffer_at(memory, at + 5 * size),
+        buffer_at(memory, at + 6 * size),
     )
