@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from fishermarket._markets.unrounded import has_large, narrowed
+
 Labels = tuple[Hashable, ...]
 
 _UNLABELLED = frozenset({np.ndarray, list, tuple, int, float, type(None)})
@@ -176,9 +178,12 @@ def _frame_values(frame: Any, what: str) -> np.ndarray:
             continue
         for row, cell in frame.iloc[:, position].dropna().items():
             _check_number(cell, f"{what}, row {row!r}, column {frame.columns[position]!r}")
-    if any(dtype.kind not in "biuf" for dtype in frame.dtypes):
-        frame = frame.astype(object).where(frame.notna(), np.nan)
-    return frame.to_numpy(dtype=np.float64, na_value=np.nan)
+    kinds = {dtype.kind for dtype in frame.dtypes}
+    if kinds <= set("biuf"):
+        values = frame.to_numpy(dtype=np.float64, na_value=np.nan)
+        if kinds.isdisjoint("iu") or not has_large(values):
+            return values
+    return narrowed(frame.astype(object).where(frame.notna(), np.nan).to_numpy())
 
 
 def _check_number(cell: Any, place: str) -> None:
@@ -204,11 +209,16 @@ def _from_mapping(
     column = {good: j for j, good in enumerate(goods)}
     if unknown := [good for good in named if good not in column]:
         raise ValueError(f"valuations name goods that are not in goods=: {listing(unknown)}")
-    values = np.zeros((len(buyers), len(goods)))
+    rows, columns, cells = [], [], []
     for i, buyer in enumerate(buyers):
         for good, cell in table[buyer].items():
             _check_number(cell, f"valuations, buyer {buyer!r}, good {good!r}")
-            values[i, column[good]] = cell
+            rows.append(i)
+            columns.append(column[good])
+            cells.append(cell)
+    listed = narrowed(np.array(cells, dtype=object))
+    values = np.zeros((len(buyers), len(goods)), dtype=listed.dtype)
+    values[rows, columns] = listed
     return values, buyers, goods
 
 
@@ -219,7 +229,7 @@ def _aligned(data: Any, names: Labels | None, what: str, side: str) -> tuple[Any
             raise ValueError(f"{what} given by name need named {side}: pass {side}= or a DataFrame")
         for name, cell in data.items():
             _check_number(cell, f"{what}, entry {name!r}")
-        own, values = tuple(data), np.array(list(data.values()), dtype=np.float64)
+        own, values = tuple(data), narrowed(np.array(list(data.values()), dtype=object))
     elif _is_pandas(data, "Series"):
         own, values = _unique(data.index, what), _frame_values(data.to_frame(what), what)[:, 0]
     elif _is_pandas(data, "DataFrame"):

@@ -1,10 +1,11 @@
 """The description of a market, or of a batch of them."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from types import MappingProxyType
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from fishermarket._markets import utilities
 from fishermarket._markets.as_wlcp import to_wlcp
 from fishermarket._markets.chunk import LIMITS
 from fishermarket._markets.labels import align_limits, strip_labels
+from fishermarket._markets.unrounded import as_real_and_own
 from fishermarket._wlcp.problem import WLCP
 
 #: The last axes of each array: those that belong to one market.
@@ -90,6 +92,10 @@ class Market:
     max_total: Array = None
     max_utility: Array = None
     reserves: Array = None
+    #: Of "valuations", "budgets" and "supplies", those given as Fractions, Decimals or integers
+    #: that float64 would round: the same shape and order, as objects. An integer array that the
+    #: user made needs no entry, since it is kept as it is.
+    _unrounded: ClassVar[Mapping[str, np.ndarray]] = MappingProxyType({})
 
     def __init__(
         self,
@@ -114,7 +120,13 @@ class Market:
         limits, buyers, goods = align_limits(limits, buyers, goods)
         kind = utilities.get(utility)
         preferences = kind.create(rho)
-        valuations = as_real_array(valuations, "valuations")
+        arrays = {"valuations": valuations, "budgets": budgets, "supplies": supplies}
+        for name, given in arrays.items():
+            if given is not None or name == "valuations":
+                arrays[name], own = as_real_and_own(given, name)
+                if own is not None:
+                    vars(self).setdefault("_unrounded", {})[name] = own
+        valuations, budgets, supplies = arrays.values()
         if valuations.ndim < 2 or 0 in valuations.shape[-2:]:
             raise ValueError(
                 "valuations must have the shape (..., buyers, goods), with at least one of "
@@ -209,10 +221,9 @@ class Market:
         return f"Market({n} buyers, {m} goods, {self.utility}{rho}{limits}{batch})"
 
 
-def _amounts(given: Any, name: str, length: int, noun: str) -> Array:
-    if given is None:
+def _amounts(array: Array, name: str, length: int, noun: str) -> Array:
+    if array is None:
         return np.ones(length)
-    array = as_real_array(given, name)
     if is_sparse(array) or array.ndim == 0 or array.shape[-1] != length:
         raise ValueError(
             f"{name} must be a dense array of shape (..., {length}), one for each of the "
