@@ -20,6 +20,7 @@ import fishermarket as fm
 from fishermarket import _backends
 from fishermarket._backends import cupy_backend
 from fishermarket._cli import self_check
+from fishermarket._ipm.control import Monitor
 
 GARBAGE = {
     "a plausible root": lambda pivot, entry: math.sqrt(abs(pivot)),
@@ -252,6 +253,31 @@ def test_dask_blocks_are_solved_on_the_workers_gpu(gpu):
     eq = solve(fm.Market(da.from_array(data[0], (2, 6, 4)), *data[1:])).compute(scheduler="sync")
     assert eq.backend == "cupy"
     assert_allclose(eq.prices, prices, rtol=1e-7)
+
+
+def test_dasks_threads_use_the_callers_gpu_and_a_clusters_workers_their_own(gpu, monkeypatch):
+    da, distributed = pytest.importorskip("dask.array"), pytest.importorskip("distributed")
+    data, prices = planted_batch(4)
+    used = set()
+    monkeypatch.setattr(Monitor, "tick", lambda _: used.add(gpu.current))
+    with cupy.cuda.Device(1):
+        eq = solve(fm.Market(da.from_array(data[0], (2, 6, 4)), *data[1:]))
+        assert_allclose(eq.compute(scheduler="threads").prices, prices, rtol=1e-7)
+    assert used == {1}
+    used.clear()
+    monkeypatch.setattr(distributed, "get_worker", object)
+    eq.compute(scheduler="threads")
+    assert used == {0}
+
+
+def test_the_cpus_threads_fill_results_on_any_gpu(gpu, monkeypatch):
+    data, prices = planted_batch(6)
+    monkeypatch.setattr(_backends.NUMPY, "chunk_length", lambda entries: 2)
+    with cupy.cuda.Device(1):
+        market = fm.Market(*(cupy.asarray(a.reshape(2, 3, *a.shape[1:])) for a in data))
+    eq = fm.solve(market, backend="numpy", threads=2)
+    assert eq.prices.device.id == 1
+    assert_allclose(eq.prices.get().reshape(6, 4), prices, rtol=1e-7)
 
 
 def _break(name, error, module=cupy.linalg):

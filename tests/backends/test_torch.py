@@ -1,5 +1,6 @@
 """What is particular to PyTorch. The solver's own tests run on it through the `lib` fixture."""
 
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,6 +10,9 @@ from numpy.testing import assert_allclose
 
 import fishermarket as fm
 from fishermarket import _backends
+from fishermarket._backends import torch_backend
+from fishermarket._batch import chunks
+from fishermarket._dask.devices import CurrentGpus
 from fishermarket._ipm.control import Monitor
 
 torch = pytest.importorskip("torch")
@@ -108,6 +112,7 @@ def test_host_arrays_go_to_cuda_if_there_is_one(monkeypatch):
     for name, reply in replies.items():
         monkeypatch.setattr(torch.cuda, name, lambda *_, reply=reply: reply)
     monkeypatch.setattr(torch.cuda, "empty_cache", lambda: emptied.append(True))
+    monkeypatch.setattr(torch_backend, "_tested", torch_backend.TorchBackend)
     backend = _backends.load("torch")
     assert (backend.describe()[1], backend.on_host) == ("cuda:1 (Mock)", False)
     assert backend.free_bytes() == 2**30
@@ -121,6 +126,48 @@ def test_a_device_without_float64_is_served_by_the_cpu(monkeypatch):
     monkeypatch.setattr("array_api_compat.is_torch_array", lambda _: True)
     like = SimpleNamespace(is_mps=True, device=torch.device("mps"))
     assert _backends.load("torch", like).device == torch.device("cpu")
+
+
+def test_members_are_picked_on_the_tensors_own_device(monkeypatch):
+    """As on Apple's GPUs, the tensor is in one place and is solved in another."""
+    devices, select = set(), torch.index_select
+    on_cpu = _backends.load("torch", torch.ones(1))
+    monkeypatch.setattr(torch_backend, "load", lambda _: on_cpu)
+
+    def spy(a, axis, index):
+        devices.add(index.device.type)
+        return select(a, axis, index)
+
+    monkeypatch.setattr(torch, "index_select", spy)
+    members = chunks._members(
+        chunks.Input(torch.ones((2, 3, 4, 5), device="meta"), 2), (2, 3), 1, 5
+    )
+    assert (members.shape, devices) == ((4, 4, 5), {"meta"})
+
+
+def test_a_gpu_that_is_counted_but_cannot_run_gives_way(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 99)
+    with pytest.warns(fm.BackendFallbackWarning, match="a test on cuda:99 failed.*Install a build"):
+        eq = fm.solve(fm.Market(VALUATIONS, BUDGETS), backend="torch")
+    assert eq.backend == "numpy"
+
+
+def test_a_sound_device_passes_the_test_and_one_that_drops_nan_does_not(monkeypatch):
+    backend = _backends.load("torch", torch.ones(1))
+    backend.self_test()
+    monkeypatch.setattr(backend, "at_least", lambda a, _: a.nan_to_num())
+    with pytest.raises(AssertionError):
+        backend.self_test()
+
+
+def test_the_callers_gpu_is_carried_to_dasks_threads(monkeypatch):
+    entered = []
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "device", lambda k: nullcontext(entered.append(k)))
+    with CurrentGpus.of_caller().entered():
+        assert entered == [1]
 
 
 def test_the_hosts_exhaustion_is_recognised():

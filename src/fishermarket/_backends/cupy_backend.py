@@ -15,7 +15,7 @@ from fishermarket._backends import cupy_fusion
 from fishermarket._backends.arrays import Array, to_numpy
 from fishermarket._backends.base import Solver
 from fishermarket._backends.deferred import Deferred
-from fishermarket._backends.device import DeviceBackend, gist, is_exhaustion
+from fishermarket._backends.device import FREE_MEMORY, DeviceBackend, gist, is_exhaustion
 from fishermarket._extras import install_hint
 from fishermarket._status import BackendUnavailableError
 
@@ -254,7 +254,7 @@ def _cure(cupy: Any, device_id: int, error: Exception) -> str:
                 f"Uninstall CuPy, and run {install_hint('cuda12')}"
             )
     if is_exhaustion(error):
-        return "Free some of its memory, or choose another with CUDA_VISIBLE_DEVICES"
+        return FREE_MEMORY
     return f"If CUDA's libraries are missing, run {_INSTALL}"
 
 

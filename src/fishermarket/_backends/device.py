@@ -21,6 +21,7 @@ _EXHAUSTED = (
     *("out of memory", "ALLOC_FAILED", "MemoryAllocation", "DefaultCPUAllocator"),
     *("STATUS_NOT_INITIALIZED", "cusolverDnCreate"),
 )
+FREE_MEMORY = "Free some of its memory, or choose another with CUDA_VISIBLE_DEVICES"
 
 
 def is_exhaustion(error: Exception) -> bool:

@@ -1,24 +1,17 @@
 """Refusing a job that cannot fit in the host's memory, before it starts."""
 
-from pathlib import Path
+from fishermarket._backends.cgroups import memory_left
 
 #: Asking the system takes longer than a job of this many bytes is worth.
 _TRIVIAL = 2**26
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def available_bytes() -> int:
-    """The memory that this process can still take, within its container's limit if it has one."""
+    """The memory that this process can still take, within its container's or job's limit."""
     import psutil
 
-    available = int(psutil.virtual_memory().available)
-    for path in _CONTAINER_LIMITS:
-        try:
-            limit = int(Path(path).read_text())
-        except (OSError, ValueError):
-            continue
-        available = min(available, max(limit - psutil.Process().memory_info().rss, 0))
-    return available
+    held = psutil.Process().memory_info().rss
+    return int(min(psutil.virtual_memory().available, memory_left(held)))
 
 
 def require_memory(needed: int, job: str, cure: str) -> None:

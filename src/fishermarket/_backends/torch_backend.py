@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import array_api_compat as compat
@@ -10,7 +11,7 @@ import numpy as np
 
 from fishermarket._backends.arrays import Array, to_numpy
 from fishermarket._backends.base import Solver
-from fishermarket._backends.device import DeviceBackend
+from fishermarket._backends.device import FREE_MEMORY, DeviceBackend, gist, is_exhaustion
 from fishermarket._extras import install_hint
 from fishermarket._status import BackendUnavailableError
 
@@ -120,9 +121,26 @@ def load(like: Array = None) -> TorchBackend:
         raise BackendUnavailableError(
             f"The torch backend cannot run: PyTorch {cause}. Run {install_hint('torch')}."
         ) from error
+    device = torch.device("cpu")
     if compat.is_torch_array(like):
         # Apple's GPUs have no float64, so neither the work nor the results can be there.
-        return TorchBackend(torch, torch.device("cpu") if like.is_mps else like.device)
-    if torch.cuda.is_available():
-        return TorchBackend(torch, torch.device("cuda", torch.cuda.current_device()))
-    return TorchBackend(torch, torch.device("cpu"))
+        device = device if like.is_mps else like.device
+    elif torch.cuda.is_available():
+        device = torch.device("cuda", torch.cuda.current_device())
+    return _tested(torch, device) if device.type == "cuda" else TorchBackend(torch, device)
+
+
+@cache
+def _tested(torch: Any, device: Any) -> TorchBackend:
+    """The backend, once it has passed its test: `is_available` only counts the GPUs."""
+    try:
+        backend = TorchBackend(torch, device)
+        backend.self_test()
+    except Exception as error:
+        cure = "Install a build of PyTorch that supports this GPU and its driver"
+        if is_exhaustion(error):
+            cure = FREE_MEMORY
+        raise BackendUnavailableError(
+            f"The torch backend cannot run: a test on {device} failed ({gist(error)}). {cure}."
+        ) from error
+    return backend

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import array_api_compat as compat
 import numpy as np
 
-from fishermarket._backends import home_of
 from fishermarket._backends.arrays import Array, is_sparse, namespace, on_device_of
 from fishermarket._backends.base import Backend
 from fishermarket._backends.memory import require_memory
@@ -78,12 +78,13 @@ def run(job: Job[R], backend: Backend, home: Backend, options: Options) -> R:
     _check_memory(job, backend, home, count, min(count, workers * length))
     with ExitStack() as stack:
         bar = _progress_bar(stack, count, job.monitor) if options.progress else None
-        if backend.threaded:
-            alone = workers > 1 or job.entries < _BLAS_THREAD_ENTRIES
-            stack.enter_context(blas_threads(1 if alone else options.threads))
         chunks = _Chunks(job, backend, home, options, length, bar)
+        alone = workers > 1 or job.entries < _BLAS_THREAD_ENTRIES
+        limited = partial(blas_threads, 1 if alone else options.threads)
+        if backend.threaded:
+            stack.enter_context(limited())
         if workers > 1 or (backend.threaded and job.entries > _INTERRUPTIBLE_ENTRIES):
-            _on_threads(chunks.drain, workers, job.monitor)
+            _on_threads(chunks.drain, limited, workers, job.monitor)
         else:
             chunks.drain()
     return chunks.joined()
@@ -109,11 +110,19 @@ def _progress_bar(stack: ExitStack, count: int, monitor: Monitor) -> Any:
     return stack.enter_context(tqdm(desc="solving", total=count, unit=" problems"))
 
 
-def _on_threads(task: Callable[[], None], workers: int, monitor: Monitor) -> None:
+def _on_threads(
+    task: Callable[[], None], limited: Callable[[], Any], workers: int, monitor: Monitor
+) -> None:
     """Run `task` on each worker while this thread waits, free to notice Ctrl-C at once."""
+
+    def work() -> None:
+        # Some BLAS libraries have a limit for each thread.
+        with limited():
+            task()
+
     pool = ThreadPoolExecutor(workers, thread_name_prefix="fishermarket")
     try:
-        pending = {pool.submit(task) for _ in range(workers)}
+        pending = {pool.submit(work) for _ in range(workers)}
         while pending:
             done, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
             for future in done:
@@ -177,7 +186,8 @@ class _Chunks(Generic[R]):
         else:
             self.whole = self.whole or self._allocate()
             for name, a in self.whole.arrays().items():
-                a[low:high, ...] = getattr(part, name)
+                with on_device_of(a):
+                    a[low:high, ...] = getattr(part, name)
         if self.bar is not None:
             self.bar.update(high - low)
         return high
@@ -216,13 +226,15 @@ def _members(item: Input, shape: tuple[int, ...], low: int, high: int) -> Array:
         return a[low:high, ...]
     xp, size = namespace(a), math.prod(own)
     if size == 1:
-        return xp.reshape(a, (1, *core))
+        with on_device_of(a):
+            return xp.reshape(a, (1, *core))
     place = np.unravel_index(np.arange(low, high), shape)[-len(own) :]
     place = tuple(index % extent for index, extent in zip(place, own, strict=True))
     if xp is np:
         return a[place]
-    flat = home_of(a).adopt(np.ravel_multi_index(place, own))
     with on_device_of(a):
+        # The array's own device may not be where it is solved: Apple's GPUs have no float64.
+        flat = xp.asarray(np.ravel_multi_index(place, own), dtype=xp.int64, device=compat.device(a))
         return xp.take(xp.reshape(a, (size, *core)), flat, axis=0)
 
 

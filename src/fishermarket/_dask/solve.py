@@ -13,6 +13,7 @@ from fishermarket._backends.arrays import Array, is_sparse, on_device_of
 from fishermarket._batch.chunks import Input
 from fishermarket._batch.options import Options
 from fishermarket._dask.blocks import aligned, field, map_blocks
+from fishermarket._dask.devices import CurrentGpus
 from fishermarket._dask.results import LazyEquilibrium, LazySolution, Recipe
 from fishermarket._markets import solve as markets
 from fishermarket._markets.equilibrium import Equilibrium
@@ -58,7 +59,8 @@ def solve_lazily(problem: Any, options: Options) -> Any:
     if options.threads is None and count > 1:
         # Dask already runs a block on each core.
         options = replace(options, threads=1)
-    blocks = map_blocks(partial(_solve_block, solve, options, count), "solve", inputs, shape)
+    work = partial(_solve_block, solve, options, count, CurrentGpus.of_caller())
+    blocks = map_blocks(work, "solve", inputs, shape)
     recipe = Recipe(
         members={name: (a.shape[1:], a.dtype) for name, a in arrays.items()},
         like=_like(inputs),
@@ -70,9 +72,14 @@ def solve_lazily(problem: Any, options: Options) -> Any:
 
 
 def _solve_block(
-    solve: Callable[..., Any], options: Options, count: int, **arrays: Array
+    solve: Callable[..., Any], options: Options, count: int, gpus: CurrentGpus, **arrays: Array
 ) -> dict[str, Any]:
-    with one_of_many(count), on_device_of(*arrays.values()), held_warnings() as held:
+    with (
+        one_of_many(count),
+        gpus.entered(),
+        on_device_of(*arrays.values()),
+        held_warnings() as held,
+    ):
         return {**vars(solve(options, **arrays)), "warnings": held}
 
 
