@@ -110,7 +110,33 @@ def test_the_real_package_accepts_our_kernels(used):
         assert (kernel.name, kernel.nout) == (arguments[-1], len(arguments[1].split(",")))
 
 
-def test_so_does_every_call_on_the_namespace_in_the_source_whether_reached_or_not():
+def _as_a_function(number, kind, inputs, outputs, *code):
+    """A kernel's own C, without CuPy's loop around it."""
+    if kind == "ReductionKernel":
+        term, join, end, neutral = code
+        code = [f"double a = double({neutral}), b = {term}; a = {join}; {end}"]
+    parameters = f"{inputs}, {outputs.replace(' out', '& out')}"
+    return f"__global__ void k{number}({parameters}) {{ {code[0]}; }}"
+
+
+def test_and_nvidias_compiler_takes_them_without_a_warning(used):
+    try:
+        nvrtc = cupy.cuda.nvrtc
+        nvrtc.getVersion()
+    except Exception:
+        pytest.skip("NVRTC is not installed: pip install nvidia-cuda-nvrtc")
+    functions = [_as_a_function(k, *kernel[:-2]) for k, kernel in enumerate(used[1])]
+    source = "\n".join(["typedef double float64;", cupy_fusion.PREAMBLE, *functions])
+    program = nvrtc.createProgram(source, "fused.cu", (), ())
+    try:
+        nvrtc.compileProgram(program, ("-arch=sm_75",))
+    finally:
+        assert not nvrtc.getProgramLog(program).strip()
+    assert len(functions) > 20
+    assert nvrtc.getCUBIN(program).startswith(b"\x7fELF")
+
+
+def test_every_call_on_the_namespace_in_the_source_fits_too_whether_reached_or_not():
     xp = importlib.import_module("array_api_compat.cupy")
     checked = set()
     for path in Path(fm.__file__).parent.rglob("*.py"):
