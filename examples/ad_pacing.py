@@ -21,7 +21,7 @@ market = fm.Market(
     utility="quasilinear",
     reserves=[3, 3, 6.5],
 )
-eq = fm.solve(market)
+eq = fm.solve(market, exact=True)
 
 for audience, price in zip(audiences, eq.prices, strict=True):
     print(f"{audience:10} {price:.2f} per thousand")

@@ -13,7 +13,7 @@ market = fm.Market(
     max_each=1,
     max_total={"Ann": 3, "Bob": 2, "Cy": 2},
 )
-eq = fm.solve(market)
+eq = fm.solve(market, exact=True)
 
 for student, seats in zip(market.buyers, eq.allocation.round(2), strict=True):
     taken = [

@@ -56,7 +56,7 @@ def certify(market: Market, eq: Equilibrium) -> Certificate:
     CertificationError
         If `eq` misses a condition by more than 1e-6. The message says which.
     ValueError
-        For a batch, another utility, or an answer of the wrong shape.
+        For a batch, another utility, limits, or an answer of the wrong shape.
 
     Examples
     --------
@@ -91,6 +91,11 @@ def _accepted(market: Market, eq: Equilibrium) -> tuple[Array, Array]:
         raise TypeError(f"certify needs the result of solve(market), not {type(eq).__name__}")
     if market.utility != "linear" and market.rho != 1:
         raise ValueError(f"certify is for linear markets, not {market.utility}")
+    if limits := market._limits():
+        raise ValueError(
+            f"certify is for markets without limits, and this one has {' and '.join(limits)}. "
+            "With limits an equilibrium need not be made of fractions: use exact=True and verify"
+        )
     prices = to_numpy(as_real_array(eq.prices, "prices")).astype(np.float64)
     allocation = to_numpy(as_real_array(eq.allocation, "allocation")).astype(np.float64)
     if market.batch_shape or prices.ndim > 1 or allocation.ndim > 2:

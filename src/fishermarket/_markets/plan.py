@@ -42,8 +42,6 @@ def plan_for(market: Market, options: Options) -> Plan:
         raise ValueError(f"FullNewton is for linear markets and WLCPs, not {market.utility}")
     if options.method is not None and market._limits():
         raise ValueError("FullNewton takes a market with limits only as market.to_wlcp()")
-    if options.exact and market._limits():
-        raise ValueError("exact=True does not take limits yet")
     (n, m), count = valuations.shape[-2:], math.prod(market.batch_shape)
     sparse = is_sparse(valuations)
     pairs, entries = (valuations.nnz, valuations.nnz + n + m) if sparse else (n * m, n * (m + 1))

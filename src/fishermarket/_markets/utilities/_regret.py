@@ -58,7 +58,9 @@ def regret(
 
     def penalty(rate: Array) -> tuple[Array, Array]:
         if keeps_money:
-            return (budgets / rate - worth) * (1 - rate), worth - budgets / rate**2
+            # This is budgets / rate - worth, without the rounding of a worth far above the budget.
+            cash = budgets / beta * (beta - rate) / rate + backend.at_least(budgets - worth, 0.0)
+            return cash * (1 - rate), worth - budgets / rate**2
         short = backend.at_most(backend.at_least(market.max_utility - worth, 0.0), _PLENTY * worth)
         return (beta - rate) * short, -short
 

@@ -1,14 +1,17 @@
-"""From an interior point to an equilibrium whose spending is a forest. It runs on the host."""
+"""From an interior point to an equilibrium with exact zeros. It runs on the host."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from fishermarket._backends import NUMPY
 from fishermarket._backends.arrays import Array, is_sparse, to_numpy
 from fishermarket._ipm.control import Control
-from fishermarket._markets.chunk import Answer, Chunk
+from fishermarket._markets.chunk import Answer, Chunk, Guess
 from fishermarket._markets.linear.exact.cycles import cancel_squares
 from fishermarket._markets.linear.exact.forest import Edges, Nodes, join
+from fishermarket._markets.linear.exact.limited.crossover import cross_with_limits
 from fishermarket._markets.linear.exact.pairs import Pairs
 from fishermarket._markets.linear.exact.pivoting import TIE, Vertex, pivot
 from fishermarket._status import Status
@@ -16,19 +19,18 @@ from fishermarket._status import Status
 
 def cross_over(market: Chunk, answer: Answer, control: Control, keeps_money: bool) -> Answer:
     """Replace each SOLVED answer by an exact one, or else keep it and mark it as failed."""
-    valuations, budgets, supplies, prices, allocation, status = map(
-        _on_host, (market.valuations, market.budgets, market.supplies, *answer[:3])
-    )
-    pairs, chosen = Pairs(valuations, supplies, keeps_money), status == Status.SOLVED
-    nodes, vertex = find_vertex(pairs, budgets, prices, allocation, chosen, control.monitor.tick)
-    crossed = chosen & vertex.solved
-    status = np.where(chosen & ~crossed, int(Status.NUMERICAL_FAILURE), status)
-    if crossed.any():
-        exact = _prices(pairs, vertex.potential), _allocation(pairs, nodes, vertex)
-        if not crossed.all():
-            for new, old in zip(exact, (prices, allocation), strict=True):
-                new[~crossed] = old[~crossed]
-        prices, allocation = exact
+    prices, allocation, status = map(_on_host, answer[:3])
+    arrays = {name: _on_host(a) for name, a in replace(market, guess=None).arrays().items()}
+    host, chosen = Chunk(NUMPY, **arrays, guess=Guess(prices, allocation)), status == Status.SOLVED
+    if chosen.any():
+        cross = cross_with_limits if market.limited else _cross_to_forest
+        *exact, crossed = cross(host, chosen, keeps_money, control.monitor.tick)
+        status = np.where(chosen & ~crossed, int(Status.NUMERICAL_FAILURE), status)
+        if crossed.any():
+            if not crossed.all():
+                for new, old in zip(exact, (prices, allocation), strict=True):
+                    new[~crossed] = old[~crossed]
+            prices, allocation = exact
     adopt = market.backend.adopt
     allocation = allocation if is_sparse(allocation) else adopt(allocation)
     return answer._replace(prices=adopt(prices), allocation=allocation, status=adopt(status))
@@ -36,6 +38,17 @@ def cross_over(market: Chunk, answer: Answer, control: Control, keeps_money: boo
 
 def _on_host(a: Array) -> Array:
     return a if is_sparse(a) else np.ascontiguousarray(to_numpy(a))
+
+
+def _cross_to_forest(
+    market: Chunk, chosen: Array, keeps_money: bool, tick: Callable[[], None]
+) -> tuple[Array, Array, Array]:
+    """The exact prices and allocation near the guess, and which `chosen` markets have them."""
+    assert market.guess is not None
+    pairs = Pairs(market.valuations, market.supplies, keeps_money)
+    nodes, vertex = find_vertex(pairs, market.budgets, *market.guess, chosen, tick)
+    exact = _prices(pairs, vertex.potential), _allocation(pairs, nodes, vertex)
+    return *exact, chosen & vertex.solved
 
 
 def find_vertex(

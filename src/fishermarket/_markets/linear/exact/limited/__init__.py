@@ -1,0 +1,1 @@
+"""Exact equilibria of markets with limits, whose purchases are no forest."""

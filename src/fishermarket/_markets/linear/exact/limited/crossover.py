@@ -1,0 +1,50 @@
+"""From an interior point of markets with limits to an exact equilibrium."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fishermarket._backends.arrays import Array
+from fishermarket._markets.chunk import Chunk
+from fishermarket._markets.linear.exact.limited.market import HostMarket, Restriction
+from fishermarket._markets.linear.exact.limited.polish import Scales, polish
+from fishermarket._markets.linear.exact.limited.thinning import thin
+from fishermarket._markets.linear.tables import PairTable
+
+#: A pair that was left out joins if it is this much better than it costs.
+_TIE = 1e-14
+_ROUNDS = 30
+
+
+def cross_with_limits(
+    chunk: Chunk, chosen: Array, keeps_money: bool, tick: Callable[[], None]
+) -> tuple[Array, Array, Array]:
+    """The exact prices and allocation near the guess, and which `chosen` markets have them."""
+    assert chunk.guess is not None
+    market = HostMarket(chunk, keeps_money)
+    table, pending = market.table, chosen.copy()
+    point, pairs = market.guess(chunk.guess.prices, table.entries_of(chunk.guess.allocation))
+    axes = tuple(range(1, pairs.ndim))
+    for _ in range(_ROUNDS):
+        pairs[~pending] = False
+        if pairs.any():
+            part = Restriction(market, point, pairs)
+            x, y = polish(part.program, part.x, part.y, part.least, tick)
+            x = thin(part.program, x, tick)
+            part.store(point, x, y, Scales.at(part.program, y, part.least).columns, pending)
+        else:
+            point.x[pending], point.prices[pending] = 0, market.reserves[pending]
+        missed = market.better(point, _TIE) & ~pairs
+        pending &= missed.any(axis=axes)
+        if not pending.any():
+            break
+        pairs |= missed
+
+    prices, allocation = point.prices, point.x
+    if not (market.supplies > 0).all():
+        offers = np.maximum(table.good_max(market.offers(point)), market.reserves)
+        prices = np.where(market.supplies > 0, prices, offers)
+    if isinstance(table, PairTable):
+        bought = np.flatnonzero(allocation)
+        allocation = table.subset(bought).as_sparse(allocation[:, bought])
+    return prices, allocation, chosen & ~pending

@@ -1,0 +1,90 @@
+"""Markets with limits on some of their pairs: maximise Σ budget·log u + gain·x where Ax = b.
+
+    rows      each good's supply, then each buyer's utility, then each buyer's total
+    columns   purchases, utilities, cash, what is left of a good, and room within a total
+
+Rows and columns are scaled so that no coefficient exceeds 1, and no x does by much. So the
+multipliers y (p, β and λ) are sums of money.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fishermarket._backends.arrays import Array
+
+PURCHASE, UTILITY, CASH, SLACK = range(4)
+
+
+class Columns(NamedTuple):
+    kind: Array
+    #: (N, 3) a good's row and a buyer's two, and the coefficients there, of which some are 0.
+    rows: Array
+    entries: Array
+    #: The worth of one unit or, for a utility, the budget.
+    gain: Array
+    most: Array
+
+    def where(self, chosen: Array) -> "Columns":
+        return Columns(*(a[chosen] for a in self))
+
+
+@dataclass
+class Program:
+    columns: Columns
+    b: Array
+    #: Each row's market, of `count`.
+    row_member: Array
+    count: int
+    goods: int
+
+    @property
+    def buyers(self) -> int:
+        return (self.b.size - self.goods) // 2
+
+    @cached_property
+    def member(self) -> Array:
+        """Each column's market."""
+        return self.row_member[self.columns.rows[:, 0]]
+
+    @cached_property
+    def A(self) -> Any:
+        return self.matrix(self.columns.entries)
+
+    def matrix(self, entries: Array) -> Any:
+        """A with other coefficients."""
+        from scipy.sparse import csc_array
+
+        rows = self.columns.rows
+        starts = np.arange(0, rows.size + 1, 3, dtype=rows.dtype)
+        return csc_array((entries.ravel(), rows.ravel(), starts), (self.b.size, len(rows)))
+
+    def residual(self, x: Array) -> Array:
+        """Ax − b, right to rounding however many buyers share a good."""
+        rows, entries = self.columns.rows, self.columns.entries
+        residual, shares = self.A @ x - self.b, entries[:, 0] * x
+        # Multiples of 2⁻³² add up exactly, and the rest is too small to matter.
+        coarse = (shares + 2.0**20) - 2.0**20
+        sold, rest = (np.bincount(rows[:, 0], a, self.goods) for a in (coarse, shares - coarse))
+        residual[: self.goods] = (sold - self.b[: self.goods]) + rest
+        return residual
+
+    def worst(self, a: Array, member: Array) -> Array:
+        """Each market's largest entry, and at least 0."""
+        if self.count == 1:
+            return a.max(initial=0, keepdims=True)
+        largest = np.zeros(self.count, a.dtype)
+        np.maximum.at(largest, member, a)
+        return largest
+
+    def of_markets(self, chosen: Array) -> tuple["Program", Array, Array]:
+        """The program of the `chosen` markets, with the places of its columns and rows."""
+        kept = chosen[self.row_member]
+        places, rows = np.flatnonzero(chosen[self.member]), np.flatnonzero(kept)
+        columns = self.columns.where(places)
+        columns = columns._replace(rows=(kept.cumsum(dtype=columns.rows.dtype) - 1)[columns.rows])
+        member = (chosen.cumsum() - 1)[self.row_member[rows]]
+        sizes = int(chosen.sum()), int(kept[: self.goods].sum())
+        return Program(columns, self.b[rows], member, *sizes), places, rows
