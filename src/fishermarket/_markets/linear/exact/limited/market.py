@@ -92,7 +92,8 @@ class HostMarket:
 
     def offers(self, point: Point) -> Array:
         """The most that each buyer would pay for a unit of each good."""
-        return self.v * self.table.of_buyer(point.beta) - self.table.of_buyer(point.rent)
+        worth, rent = self.v * self.table.of_buyer(point.beta), self.table.of_buyer(point.rent)
+        return np.where(worth > (1 + _DUST) * rent, worth - rent, 0.0)
 
     def better(self, point: Point, tie: float) -> Array:
         """A mask of the pairs on offer that are worth more than they cost."""
@@ -168,11 +169,11 @@ class Restriction:
         left = slice(size + n, size + n + m)
         premium = y[:m] - self.program.columns.gain[left]
         scarce = (x[left] <= 10 * _DUST) & (premium > _DUST * scales[left])
-        y = y / self.rate
+        y = np.where(y > 1e-11 * self.least, y / self.rate, 0.0)
         point.prices[chosen] = market.reserves[chosen]
         point.prices.put(self.goods[scarce], y[:m][scarce])
-        point.beta.put(self.buyers, y[m : m + n].clip(0))
-        point.rent.put(self.buyers, y[m + n :].clip(0))
+        point.beta.put(self.buyers, y[m : m + n])
+        point.rent.put(self.buyers, y[m + n :])
 
 
 def _renumbered(numbers: Array, size: int) -> tuple[Array, Array]:

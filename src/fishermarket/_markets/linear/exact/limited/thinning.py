@@ -94,7 +94,7 @@ def _restored(program: Program, x: Array, original: Array) -> Array:
     free = _between(program, x)
     bounds = np.where(free, 0.0, x), np.where(free, program.columns.most, x)
     state = Projection(
-        program, x, *bounds, np.ones(x.size), np.zeros(rows.size), np.full(rows.size, 1e-18)
+        program, x, *bounds, np.ones(x.size), np.zeros(rows.size), np.full(rows.size, 1e-14)
     )
     for _ in range(4):
         if state.error.max() > 2 * ROUNDING:
