@@ -7,6 +7,7 @@ array([8.667, 4.333])
 
 from fishermarket._batch.results import History
 from fishermarket._io.files.reading import read
+from fishermarket._io.loading import load
 from fishermarket._markets.certify import certify
 from fishermarket._markets.equilibrium import Equilibrium
 from fishermarket._markets.linear.exact.certificate import Bundle, Certificate, CertificationError
@@ -40,6 +41,7 @@ __all__ = [
     "SolveWarning",
     "Status",
     "certify",
+    "load",
     "random_markets",
     "random_wlcps",
     "read",

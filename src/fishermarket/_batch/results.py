@@ -1,14 +1,18 @@
 """What the results of all problems have in common."""
 
+import math
+import os
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from dataclasses import dataclass, fields
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from fishermarket._backends.arrays import Array, is_sparse, namespace
+from fishermarket._backends.arrays import Array, is_sparse, namespace, on_device_of, to_numpy
+from fishermarket._batch.members import Choice, Members
 from fishermarket._batch.records import Checked
-from fishermarket._status import SolveWarning, Status, warn
+from fishermarket._status import ADVICE, SolveWarning, Status, warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,13 +41,19 @@ class History:
 
         return plot_history(self)
 
+    def _chosen(self, choice: Choice) -> "History":
+        """The picked members' own, without the steps that only others took."""
+        picked = {name: choice.of(a, 1) for name, a in vars(self).items() if a is not None}
+        taken = np.nonzero(~np.isnan(to_numpy(picked["gap"])))[-1]
+        return History(**{k: a[..., : int(taken.max(initial=0)) + 1] for k, a in picked.items()})
+
     def __repr__(self) -> str:
         names = ", ".join(name for name, value in vars(self).items() if value is not None)
         return f"History({names}; shape {tuple(self.gap.shape)})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Members):
     """The fields that every result has."""
 
     status: Any
@@ -53,6 +63,62 @@ class Result:
     message: str
     backend: str
     history: History | None
+
+    @classmethod
+    def _of(cls, arrays: dict[str, Array], advice: Mapping[Status, str], **more: Any) -> Self:
+        """From arrays in the batch's shape. One problem gets Python's own scalars."""
+        status = arrays["status"]
+        if status.ndim:
+            return cls(**arrays, success=status == 0, message=_summary(status, advice), **more)
+        status = Status(int(status))
+        error, steps = float(arrays["error"]), int(arrays["iterations"])
+        arrays = cls._alone(arrays, status) | {
+            "status": status,
+            "error": error,
+            "iterations": steps,
+        }
+        message = _outcome(status, error, steps, advice)
+        return cls(**arrays, success=status is Status.SOLVED, message=message, **more)
+
+    @staticmethod
+    def _alone(arrays: dict[str, Array], status: Status) -> dict[str, Array]:
+        """One problem's arrays, without any padding that a batch needs."""
+        return arrays
+
+    def _batch(self) -> tuple[int, ...]:
+        return tuple(getattr(self.status, "shape", ()))
+
+    def _chosen(self, choice: Choice) -> Self:
+        rest = {item.name: getattr(self, item.name) for item in fields(self)}
+        del rest["success"], rest["message"]
+        arrays = {name: rest.pop(name) for name in list(rest) if hasattr(rest[name], "shape")}
+        with on_device_of(self.status):
+            arrays = {k: choice.of(a, a.ndim - self.status.ndim) for k, a in arrays.items()}
+            rest["history"] = self.history and self.history._chosen(choice)
+            return self._of(arrays, _advice_in(self.message), **rest)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to a .npz or .json file, which `load` reads.
+
+        The file appears whole or not at all. A lazy result is computed first.
+
+        Parameters
+        ----------
+        path : str or path
+            Its ending chooses the format. .npz is smaller and quicker.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import fishermarket as fm
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fm.solve(fm.WLCP([[1, 1]], [6], [1, 2])).save(f"{folder}/result.json")
+        ...     fm.load(f"{folder}/result.json").x.round(6)
+        array([2., 4.])
+        """
+        from fishermarket._io.writing import save
+
+        save(self, path)
 
     def _describe(self, *names: str) -> str:
         lines = [f"{type(self).__name__}({self.message}; backend {self.backend!r}"]
@@ -79,41 +145,41 @@ def finish(
     **more: Any,
 ) -> Kind:
     """The result for a job's flat record, with `more` fields. It warns of any failure."""
-    shaped = found.map(lambda a: a if is_sparse(a) else _shaped(a, shape))
-    fields = shaped.arrays()
-    if shape:
-        solved, message = _summary(found.status, advice)
-    else:
-        status, error, steps = (
-            Status(int(shaped.status)),
-            float(shaped.error),
-            int(shaped.iterations),
-        )
-        fields.update(status=status, error=error, iterations=steps)
-        solved = status is Status.SOLVED
-        message = f"{steps} iteration{'s' * (steps != 1)}, error {error:.1e}"
-        if solved:
-            message = f"solved in {message}"
-        else:
-            message = f"not solved ({status.name}) after {message}: {advice[status]}"
-    if not solved:
-        warn(message, SolveWarning)
-    history = History(**shaped.history) if shaped.history else None
-    return kind(**fields, success=fields["status"] == 0, message=message, history=history, **more)
+    arrays = {name: _shaped(a, shape) for name, a in found.arrays().items()}
+    history = found.history and {name: _shaped(a, shape) for name, a in found.history.items()}
+    result = kind._of(arrays, advice, history=History(**history) if history else None, **more)
+    if not result.message.startswith("solved"):
+        warn(result.message, SolveWarning)
+    return result
 
 
 def _shaped(a: Array, shape: tuple[int, ...]) -> Array:
+    if is_sparse(a):
+        return a
     return namespace(a).reshape(a, (*shape, *a.shape[1:])) if shape else a[0, ...]
 
 
-def _summary(status: Array, advice: Mapping[Status, str]) -> tuple[bool, str]:
-    xp, count = namespace(status), status.shape[0]
+def _outcome(status: Status, error: float, steps: int, advice: Mapping[Status, str]) -> str:
+    message = f"{steps} iteration{'s' * (steps != 1)}, error {error:.1e}"
+    if status is Status.SOLVED:
+        return f"solved in {message}"
+    return f"not solved ({status.name}) after {message}: {advice[status]}"
+
+
+def _summary(status: Array, advice: Mapping[Status, str]) -> str:
+    xp, count = namespace(status), math.prod(status.shape)
     unsolved = int(xp.count_nonzero(status))
     if not unsolved:
-        return True, f"solved all {count:,}"
+        return f"solved all {count:,}"
     causes = [
         f"{number:,} {cause.name}: {cure}"
         for cause, cure in advice.items()
         if (number := int(xp.count_nonzero(status == int(cause))))
     ]
-    return False, f"{unsolved:,} of {count:,} not solved. " + ". ".join(causes)
+    return f"{unsolved:,} of {count:,} not solved. " + ". ".join(causes)
+
+
+def _advice_in(summary: str) -> dict[Status, str]:
+    """The cures that a batch was given. They depend on options of which no other trace is kept."""
+    _, *said = re.split(rf"\. [\d,]+ ({'|'.join(Status.__members__)}): ", summary)
+    return ADVICE | {Status[name]: cure for name, cure in zip(said[::2], said[1::2], strict=True)}

@@ -8,16 +8,22 @@ import numpy as np
 from fishermarket._backends.arrays import is_sparse, to_numpy
 from fishermarket._io import views
 from fishermarket._io.files.arrays import FORMAT_VERSION
+from fishermarket._io.stored_labels import encode, is_plain
 from fishermarket._markets.equilibrium import Equilibrium
+
+#: Where labels are kept as they are, if their text is not enough.
+TYPED_LABELS = {"buyers": "typed_buyers", "goods": "typed_goods"}
 
 
 def document(result: Any, notes: list[str], proof: Any = None) -> dict[str, Any]:
     """The fields of an `Equilibrium` or a `Solution`. `proof` is the result of `certify`."""
     content = {"format_version": FORMAT_VERSION, "status": views.status_names(result)}
     if isinstance(result, Equilibrium):
-        content |= {"buyers": list(result.buyers or ()), "goods": list(result.goods or ())}
+        content |= _names(result)
+        shape = tuple(result.allocation.shape)
         fields = ["prices", "allocation", "utilities", "unspent", "pacing"]
     else:
+        shape = (*result.y.shape, result.x.shape[-1])
         fields = ["x", "y", "s", "certificate"]
     for field in (*fields, "error", "iterations"):
         value = getattr(result, field)
@@ -26,6 +32,8 @@ def document(result: Any, notes: list[str], proof: Any = None) -> dict[str, Any]
             content[field] = {"buyer": pairs.row, "good": pairs.col, "quantity": pairs.data}
         elif value is not None:
             content[field] = to_numpy(value)
+    if 0 in shape[:-2]:
+        content["empty_shape"] = np.array(shape)
     if proof is not None:
         content["fractions"] = _fractions(proof, is_sparse(result.allocation))
     return content | {"backend": result.backend, "message": result.message, "notes": notes}
@@ -36,15 +44,30 @@ def to_json(content: dict[str, Any]) -> str:
     return json.dumps(_plain(content), allow_nan=False)
 
 
-def to_arrays(content: dict[str, Any], prefix: str = "") -> dict[str, np.ndarray]:
+def to_arrays(content: dict[str, Any]) -> dict[str, np.ndarray]:
     """Flat, and with no array that would need pickling."""
-    arrays: dict[str, np.ndarray] = {}
+    flat = flattened(content)
+    flat |= {key: json.dumps(flat[key]) for key in TYPED_LABELS.values() if key in flat}
+    return {k: np.asarray(v, dtype=str if isinstance(v, list) else None) for k, v in flat.items()}
+
+
+def flattened(content: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """With the keys of nested dicts joined, as in ``allocation_buyer``."""
+    flat: dict[str, Any] = {}
     for key, value in content.items():
-        if isinstance(value, dict):
-            arrays |= to_arrays(value, f"{prefix}{key}_")
-        else:
-            arrays[prefix + key] = np.asarray(value, dtype=str if isinstance(value, list) else None)
-    return arrays
+        nested = isinstance(value, dict)
+        flat |= flattened(value, f"{prefix}{key}_") if nested else {prefix + key: value}
+    return flat
+
+
+def _names(result: Equilibrium) -> dict[str, Any]:
+    content: dict[str, Any] = {}
+    for side, key in TYPED_LABELS.items():
+        labels = getattr(result, side) or ()
+        content[side] = list(map(str, labels))
+        if not all(map(is_plain, labels)):
+            content[key] = list(map(encode, labels))
+    return content
 
 
 def _fractions(proof: Any, sparse: bool) -> dict[str, Any]:

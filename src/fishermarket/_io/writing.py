@@ -14,15 +14,16 @@ from typing import IO, Any
 
 import numpy as np
 
-from fishermarket._backends.arrays import to_numpy
+from fishermarket._backends.arrays import is_lazy, to_numpy
 from fishermarket._extras import require
 from fishermarket._io import views
-from fishermarket._io.document import to_arrays, to_json
+from fishermarket._io.document import document, to_arrays, to_json
 from fishermarket._io.files.words import FORMULA_STARTS
 from fishermarket._markets.equilibrium import Equilibrium
 
 TABLE_FORMATS = (".csv", ".xlsx")
-FORMATS = (*TABLE_FORMATS, ".json", ".npz")
+_WHOLE_FORMATS = (".json", ".npz")
+FORMATS = (*TABLE_FORMATS, *_WHOLE_FORMATS)
 
 _SHEET_ROWS = 1_048_576
 
@@ -82,6 +83,19 @@ def write(path: str, result: Any, content: dict[str, Any]) -> None:
             _write_csv(file, next(iter(_sheets(result).values())))
         else:
             _write_xlsx(file, _sheets(result), [views.outcome(result), *content["notes"]])
+
+
+def save(result: Any, path: str | os.PathLike[str]) -> None:
+    """Write all that `result` holds, for `load`."""
+    path = os.fspath(path)
+    check_target(path, _WHOLE_FORMATS, ())
+    if is_lazy(result.status):
+        result = result.compute()
+    content = document(result, []) | getattr(result, "_remarks", {})
+    if result.history is not None:
+        steps = vars(result.history).items()
+        content["history"] = {name: to_numpy(a) for name, a in steps if a is not None}
+    write(path, result, content)
 
 
 def _sheets(result: Any) -> dict[str, Columns]:

@@ -1,11 +1,12 @@
 """The description of a market, or of a batch of them."""
 
+import copy
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -18,36 +19,28 @@ from fishermarket._backends.arrays import (
     is_sparse,
 )
 from fishermarket._batch.chunks import Input, fits_batch
+from fishermarket._batch.members import Choice, Members
 from fishermarket._markets import utilities
 from fishermarket._markets.as_wlcp import to_wlcp
 from fishermarket._markets.chunk import LIMITS
-from fishermarket._markets.labels import align_limits, strip_labels
+from fishermarket._markets.labels import AXES, align, from_long
 from fishermarket._markets.unrounded import as_real_and_own
 from fishermarket._wlcp.problem import WLCP
 
-#: The last axes of each array: those that belong to one market.
-_AXES = {
-    "valuations": ("buyer", "good"),
-    "budgets": ("buyer",),
-    "supplies": ("good",),
-    "max_each": ("buyer", "good"),
-    "max_total": ("buyer",),
-    "max_utility": ("buyer",),
-    "reserves": ("good",),
-}
-
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class Market:
+class Market(Members):
     """A Fisher market, or a batch of them.
 
     Leading dimensions are the batch and broadcast, so one table of valuations can meet many
-    budget vectors. The arrays are neither copied nor modified.
+    budget vectors. The arrays are neither copied nor modified. ``market[k]``, slices, masks and
+    `len` reach the members.
 
     Parameters
     ----------
-    valuations : (..., buyers, goods) array, DataFrame or SciPy sparse matrix
-        What one unit of each good is worth to each buyer.
+    valuations : (..., buyers, goods) array, table or SciPy sparse matrix
+        What one unit of each good is worth to each buyer. A pandas, Polars or Arrow table, or
+        an xarray, brings its labels, and other labelled arguments are matched to them.
     budgets : (..., buyers) array or Series, optional
         Each buyer's money. Ones by default.
     supplies : (..., goods) array or Series, optional
@@ -56,7 +49,7 @@ class Market:
     rho : float, optional
         The exponent of "ces", at most 1.
     buyers, goods : sequence, optional
-        Labels. A DataFrame's own are used by default.
+        Labels. The valuations' own are used by default.
     max_each : number or (..., buyers, goods) array, optional
         The most units of one good for one buyer; 0 is a conflict. Like the next three it
         broadcasts, or is matched by label. Infinity is no limit.
@@ -112,15 +105,12 @@ class Market:
         max_utility: Any = None,
         reserves: Any = None,
     ) -> None:
-        valuations, budgets, supplies, buyers, goods = strip_labels(
-            valuations, budgets, supplies, buyers, goods
-        )
-        limits = dict(zip(LIMITS, (max_each, max_total, max_utility, reserves), strict=True))
+        data = (valuations, budgets, supplies, max_each, max_total, max_utility, reserves)
+        arrays, buyers, goods = align(dict(zip(AXES, data, strict=True)), buyers, goods)
+        limits = {name: arrays.pop(name) for name in LIMITS}
         limits = {name: given for name, given in limits.items() if given is not None}
-        limits, buyers, goods = align_limits(limits, buyers, goods)
         kind = utilities.get(utility)
         preferences = kind.create(rho)
-        arrays = {"valuations": valuations, "budgets": budgets, "supplies": supplies}
         for name, given in arrays.items():
             if given is not None or name == "valuations":
                 arrays[name], own = as_real_and_own(given, name)
@@ -156,6 +146,61 @@ class Market:
             )
         self._check_values()
 
+    @classmethod
+    def from_long(
+        cls,
+        frame: Any,
+        buyer: Hashable = "buyer",
+        good: Hashable = "good",
+        value: Hashable = "value",
+        budgets: Any = None,
+        supplies: Any = None,
+        utility: str = "linear",
+        rho: float | None = None,
+        *,
+        buyers: Sequence[Hashable] | None = None,
+        goods: Sequence[Hashable] | None = None,
+        max_each: Any = None,
+        max_total: Any = None,
+        max_utility: Any = None,
+        reserves: Any = None,
+    ) -> Self:
+        """The market in a table with a row for each buyer and good.
+
+        A pair that is not listed has no value. A large market that lists few of its pairs is
+        sparse, if its utility allows that and it is not a batch.
+
+        Parameters
+        ----------
+        frame : pandas, Polars or Arrow table, or dict of columns
+        buyer, good, value : optional
+            The headings of three columns. The IDs become the labels.
+        budgets, supplies, max_each, max_total, max_utility, reserves : optional
+            As in `Market`, or the heading of another column.
+        utility, rho : optional
+            As in `Market`.
+        buyers, goods : sequence, optional
+            The IDs in the order wanted, with any that have no row. By default they come in the
+            order in which they first appear.
+
+        Raises
+        ------
+        ValueError
+            For a missing column, ID or value, or a pair that is listed twice.
+
+        Examples
+        --------
+        >>> bids = {"user": ["A", "A", "B"], "film": [7, 9, 7], "rating": [2, 1, 3]}
+        >>> market = Market.from_long(bids, "user", "film", "rating", budgets={"B": 8, "A": 5})
+        >>> market.buyers, market.goods, market.valuations.tolist()
+        (('A', 'B'), (7, 9), [[2.0, 1.0], [3.0, 0.0]])
+        """
+        data = (value, budgets, supplies, max_each, max_total, max_utility, reserves)
+        dense = not utilities.get(utility).create(rho).takes_sparse
+        given = dict(zip(AXES, data, strict=True))
+        arrays, buyers, goods = from_long(frame, buyer, good, given, buyers, goods, dense)
+        return cls(**arrays, utility=utility, rho=rho, buyers=buyers, goods=goods)
+
     @cached_property
     def batch_shape(self) -> tuple[int, ...]:
         """The broadcast leading dimensions; ``()`` for one market."""
@@ -171,6 +216,21 @@ class Market:
             raise ValueError(f"to_wlcp is for linear markets, not {self.utility}")
         return to_wlcp({name: a for name, (a, _) in self._inputs().items()})
 
+    def _batch(self) -> tuple[int, ...]:
+        return self.batch_shape
+
+    def _chosen(self, choice: Choice) -> Self:
+        def picked(arrays: Mapping[str, Array]) -> dict[str, Array]:
+            return {name: choice.of(a, len(AXES[name])) for name, a in arrays.items()}
+
+        market = copy.copy(self)
+        arrays = {name: a for name in AXES if hasattr(a := getattr(self, name), "ndim")}
+        vars(market).update(picked(arrays), batch_shape=choice.shape)
+        if self._unrounded:
+            vars(market)["_unrounded"] = picked(self._unrounded)
+        market._check_values()
+        return market
+
     def _limits(self) -> dict[str, Array]:
         """Those that are given, but for a single number that limits nothing."""
         given = ((name, getattr(self, name), none) for name, none in LIMITS.items())
@@ -184,7 +244,7 @@ class Market:
             "supplies": Input(self.supplies, 1),
         }
         for name, a in self._limits().items():
-            a, ndim = np.array(a) if type(a) is float else a, len(_AXES[name])
+            a, ndim = np.array(a) if type(a) is float else a, len(AXES[name])
             inputs[name] = Input(a if a.ndim >= ndim else a[(*[None] * (ndim - a.ndim), ...)], ndim)
         return inputs
 
@@ -203,7 +263,7 @@ class Market:
                 sizes = dict(zip(labels, self.valuations.shape[-2:], strict=True))
                 who = ", ".join(
                     f"{noun} {i if (names := labels[noun]) is None else names[i]!r}"
-                    for i, noun, size in zip(index, _AXES[name], array.shape, strict=True)
+                    for i, noun, size in zip(index, AXES[name], array.shape, strict=True)
                     if size == sizes[noun]
                 )
                 given = 0 if type(getattr(self, name)) is float else getattr(self, name).ndim
@@ -238,10 +298,10 @@ def _limit(given: Any, name: str, valuations: Array) -> Array:
     if isinstance(array, np.ndarray) and array.ndim == 0:
         return float(array)
     sizes = dict(zip(("buyer", "good"), valuations.shape[-2:], strict=True))
-    wanted = tuple(sizes[noun] for noun in _AXES[name])
+    wanted = tuple(sizes[noun] for noun in AXES[name])
     fits = fits_batch(tuple(array.shape[-len(wanted) :]), wanted)
     if not (array.shape == wanted if is_sparse(array) else fits):
-        nouns = ", ".join(f"{size} {noun}s" for size, noun in zip(wanted, _AXES[name], strict=True))
+        nouns = ", ".join(f"{size} {noun}s" for size, noun in zip(wanted, AXES[name], strict=True))
         raise ValueError(f"{name} must broadcast to (..., {nouns}), not {tuple(array.shape)}")
     return array.toarray() if is_sparse(array) and not is_sparse(valuations) else array
 

@@ -4,10 +4,12 @@ from functools import partial
 
 from fishermarket._backends.arrays import as_real_array, is_sparse
 from fishermarket._batch.chunks import Input, Job, fits_batch, run
+from fishermarket._batch.members import take
 from fishermarket._batch.options import Options
 from fishermarket._batch.results import finish
 from fishermarket._markets.attempts import empty_result, solve_chunk
 from fishermarket._markets.equilibrium import Equilibrium
+from fishermarket._markets.labels import closest_order
 from fishermarket._markets.market import Market
 from fishermarket._markets.plan import plan_for
 from fishermarket._status import Status
@@ -40,7 +42,7 @@ def solve_market(market: Market, options: Options) -> Equilibrium:
 
 
 def start_inputs(market: Market, options: Options) -> dict[str, Input]:
-    """The prices and allocation of the user's `start`, checked against the market's shape."""
+    """The prices and allocation of the user's `start`, in the market's shape and order."""
     start = options.start
     if start is None:
         return {}
@@ -68,4 +70,12 @@ def start_inputs(market: Market, options: Options) -> dict[str, Input]:
         )
     if is_sparse(allocation) and not is_sparse(market.valuations):
         allocation = allocation.toarray()
+    if (rows := closest_order(start.buyers, market.buyers)) is not None:
+        allocation = allocation[rows] if is_sparse(allocation) else take(allocation, rows, -2)
+    if (columns := closest_order(start.goods, market.goods)) is not None:
+        prices = take(prices, columns, -1)
+        if is_sparse(allocation):
+            allocation = allocation[:, columns].sorted_indices()
+        else:
+            allocation = take(allocation, columns, -1)
     return {"prices": Input(prices, 1), "allocation": Input(allocation, 2)}

@@ -1,7 +1,7 @@
 """The description of a weighted complementarity problem, or of a batch of them."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,17 +14,18 @@ from fishermarket._backends.arrays import (
     is_sparse,
 )
 from fishermarket._batch.chunks import Input
+from fishermarket._batch.members import Choice, Members
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class WLCP:
+class WLCP(Members):
     """A weighted linear complementarity problem, or a batch of them.
 
     Find x ≥ 0, y and s ≥ 0 with ``Ax = b``, ``s = c + Aᵀy`` and ``x*s = w``. These are the
     optimality conditions of minimising ``cᵀx − Σ wᵢ log xᵢ`` subject to ``Ax = b, x ≥ 0``.
 
     Leading dimensions are the batch and broadcast, so one A can meet many b. The arrays are
-    neither copied nor modified.
+    neither copied nor modified. ``problem[k]``, slices, masks and `len` reach the members.
 
     Parameters
     ----------
@@ -81,6 +82,12 @@ class WLCP:
         """The broadcast leading dimensions; ``()`` for one problem."""
         vectors = {name: tuple(getattr(self, name).shape[:-1]) for name in "bwc"}
         return batch_shape(A=tuple(self.A.shape[:-2]), **vectors)
+
+    def _batch(self) -> tuple[int, ...]:
+        return self.batch_shape
+
+    def _chosen(self, choice: Choice) -> Self:
+        return type(self)(**{name: choice.of(*given) for name, given in self._inputs().items()})
 
     def _inputs(self) -> dict[str, Input]:
         return {name: Input(a, 2 if name == "A" else 1) for name, a in vars(self).items()}

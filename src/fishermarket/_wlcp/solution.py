@@ -6,6 +6,7 @@ from fishermarket._backends.arrays import Array
 from fishermarket._batch.records import Checked
 from fishermarket._batch.results import Result
 from fishermarket._ipm.system import Point
+from fishermarket._status import Status
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +27,12 @@ class Solution(Result):
     y: Array
     s: Array
     certificate: Array | None = None
+
+    @staticmethod
+    def _alone(arrays: dict[str, Array], status: Status) -> dict[str, Array]:
+        like = {Status.INFEASIBLE: "y", Status.UNBOUNDED: "x"}.get(status)
+        proof = None if like is None else arrays["certificate"][: arrays[like].shape[0]]
+        return arrays | {"certificate": proof}
 
     def __repr__(self) -> str:
         return self._describe("x", "y", "s", "certificate")

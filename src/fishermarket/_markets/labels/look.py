@@ -1,0 +1,104 @@
+"""Refusing a long table, with a row per buyer and good, where a wide one is expected."""
+
+import re
+from collections.abc import Hashable
+from itertools import combinations
+
+import numpy as np
+
+from fishermarket._markets.labels.tables import Table, heads_buyers, heads_ids, is_text
+from fishermarket._markets.long import factorize
+
+_GOOD = re.compile(r"(good|item|product|object|resource)s?([ _.-]?(id|name))?", re.IGNORECASE)
+# These could also be goods themselves, so they count only beside a column of buyers.
+_THING = re.compile(r"(film|movie|book|song|paper|course|keyword|task)[ _.-]?(id)?", re.IGNORECASE)
+_VALUE = re.compile(r"(value|valuation|rating|score|bid|utility|preference)s?", re.IGNORECASE)
+#: In a wider table, two columns may look like IDs by design. Only headings count there.
+_NARROW = 6
+#: Where chance would repeat this many pairs, it repeats none in one table of 160,000.
+_BEYOND_CHANCE = 12
+
+
+def refuse_long(table: Table) -> None:
+    if (found := _long_columns(table)) is not None:
+        buyer, good, value = map(repr, found)
+        raise ValueError(
+            "valuations look like a long table, with a row per buyer and good: use "
+            f"Market.from_long(frame, buyer={buyer}, good={good}, value={value}). "
+            "If each row really is a buyer, say so by passing the goods' headings as goods="
+        )
+
+
+def _long_columns(table: Table) -> tuple[Hashable, Hashable, Hashable] | None:
+    """The likely headings of the buyers, the goods and the values, if the table looks long."""
+    headings, index = table.headings, table.index
+    if index is not None and index.nlevels == 2 and len(headings) == 1 and all(index.names):
+        repeats = all(index.get_level_values(k).has_duplicates for k in (0, 1))
+        return (index.names[0], index.names[1], headings[0]) if repeats else None
+    if len(headings) < 3:
+        return None
+    everything = range(len(headings))
+    buyers = [k for k in everything if heads_buyers(headings[k])]
+    goods, things, values = (
+        [k for k in everything if isinstance(h := headings[k], str) and words.fullmatch(h.strip())]
+        for words in (_GOOD, _THING, _VALUE)
+    )
+
+    def named(first: int, second: int) -> tuple[Hashable, Hashable, Hashable]:
+        if first in goods + things or second in buyers:
+            first, second = second, first
+        others = (k for k in (*values, *everything) if k not in (first, second))
+        return headings[first], headings[second], headings[next(others)]
+
+    if buyers and goods + things and values:
+        return named(buyers[0], (goods + things)[0])
+    if index is not None and (index.dtype.kind not in "iu" or index.name) and index.is_unique:
+        return None  # each row has a name
+    headed = [k for k in everything if k in goods or heads_ids(headings[k])]
+    tried = everything if len(headings) <= _NARROW else sorted({0, 1, *headed[:_NARROW]})
+    ids = {k: c for k in tried if k not in values and (c := _repeating_ids(table, k)) is not None}
+    telling = {k for k in ids if k in headed or is_text(table.column(k))}
+    if set(headed[:1]) - set(ids) == {0} and not values:
+        return None  # the first column names each row
+    for first, second in sorted(combinations(ids, 2), key=lambda p: -len(telling & set(p))):
+        i, j = ids[first], ids[second]
+        count = len(i)
+        told = bool(values or telling & {first, second})
+        expected = _matches(i) * _matches(j) / (count * (count - 1) / 2)
+        if not told and (expected < _BEYOND_CHANCE or len(headings) > _NARROW):
+            continue
+        if 2 * (i.max() + 1) * (j.max() + 1) < count:
+            continue
+        # A real table may list a few pairs twice, which `from_long` then reports.
+        once = _matches(i * count + j) <= expected / (4 * _BEYOND_CHANCE)
+        if once and (told or not _shares_out_points(table)):
+            return named(first, second)
+    return None
+
+
+def _repeating_ids(table: Table, k: int) -> np.ndarray | None:
+    """A column's codes, if it holds words or whole numbers, and some but not all are the same."""
+    column = table.column(k)
+    try:
+        if not is_text(column):
+            column = np.asarray(column, dtype=np.float64)
+            if (column != np.floor(column)).any() or not (abs(column) < 2**62).all():
+                return None
+            column = column.astype(np.int64)
+        labels, codes = factorize(column)
+    except (TypeError, ValueError, NotImplementedError):  # a gap, or no kind of ID
+        return None
+    return codes.astype(np.int64) if 1 < len(labels) < len(codes) else None
+
+
+def _matches(codes: np.ndarray) -> float:
+    """How many ways there are to pick two rows with one code."""
+    counts = np.unique(codes, return_counts=True)[1].astype(np.float64)
+    return float(counts @ (counts - 1) / 2)
+
+
+def _shares_out_points(table: Table) -> bool:
+    """Whether all rows have one sum. Then two columns fix the third, and no pair need repeat."""
+    columns = [c for c in map(table.column, range(len(table.headings))) if not is_text(c)]
+    sums = np.sum([np.asarray(column, dtype=np.float64) for column in columns], axis=0)
+    return bool(np.allclose(sums, sums[0]))
