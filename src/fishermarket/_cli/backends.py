@@ -2,13 +2,16 @@
 
 import argparse
 import platform
+from collections.abc import Iterable
 from importlib import metadata
+from itertools import chain
 from typing import Any
 
 import fishermarket as fm
 from fishermarket import _backends
 from fishermarket._backends.base import Backend
 from fishermarket._cli import self_check
+from fishermarket._markets.linear.cuda import guard
 
 
 def register(subparsers: Any) -> None:
@@ -56,14 +59,41 @@ def _installed_version(name: str) -> str:
 
 
 def _check(backend: Backend) -> bool:
-    verdicts = list(self_check.check(backend))
+    if backend.on_host:
+        return _report(backend, self_check.check(backend))
+    sound = True
+    if guard.is_wanted(backend):
+        verdicts = chain(self_check.check_fused_kernel(backend), self_check.check(backend))
+        sound = _report(backend, verdicts, " with the fused kernel")
+    elif backend.name == "cupy":
+        print("       the fused kernel is turned off")
+    with guard.set_aside():
+        sound = _report(backend, self_check.check(backend), " with array operations") and sound
+    if sound:
+        cpu = _fastest_on_cpu()
+        rate = self_check.throughput(cpu)
+        print(f"       the CPU does {rate:,.0f} 10x10 markets per second with {cpu.name}")
+    return sound
+
+
+def _report(backend: Backend, checks: Iterable[self_check.Verdict], path: str = "") -> bool:
+    verdicts = list(checks)
     faults = [verdict for verdict in verdicts if verdict.fault is not None]
     if faults:
-        print(f"       FAIL: {len(faults)} of {len(verdicts)} checks")
+        print(f"       FAIL: {len(faults)} of {len(verdicts)} checks{path}")
         print(*(f"         {verdict.name}: {verdict.fault}" for verdict in faults), sep="\n")
         return False
-    rate = self_check.throughput(backend)
-    print(f"       PASS: all {len(verdicts)} checks; {rate:,.0f} 10x10 markets per second")
+    rate = f"{self_check.throughput(backend):,.0f} 10x10 markets per second{path}"
+    if not backend.on_host:
+        rate += f" ({self_check.throughput(backend, resident=True):,.0f} without transfers)"
+    print(f"       PASS: all {len(verdicts)} checks; {rate}", flush=True)
     if handed := [verdict for verdict in verdicts if backend.name not in verdict.ran_on]:
         print(f"       {len(handed)} of them are of kinds that it leaves to NumPy")
     return True
+
+
+def _fastest_on_cpu() -> Backend:
+    try:
+        return _backends.load("numba")
+    except fm.BackendUnavailableError:
+        return _backends.NUMPY

@@ -10,6 +10,9 @@ import numpy as np
 import fishermarket as fm
 from fishermarket._backends.arrays import to_numpy
 from fishermarket._backends.base import Backend
+from fishermarket._markets.chunk import Chunk
+from fishermarket._markets.linear.cuda import guard
+from fishermarket._markets.linear.planted import planted
 from fishermarket._status import Status, held_warnings
 
 #: Where buyers tie, an error of 1e-8 fixes the prices only to about its square root.
@@ -42,29 +45,19 @@ def cases() -> Iterator[Case]:
     yield from _general_cases(rng)
 
 
-def _planted_markets(rng: Any, *shape: int) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """Markets built back from their prices: what is bought is a best buy, and nothing else is."""
-    *batch, n, m = shape
-    k = np.arange(max(n, m))
-    bought = np.zeros((n, m), bool)
-    bought[k % n, k % m] = True
-    prices = rng.uniform(0.5, 2, (*batch, m))
-    allocation = bought * rng.uniform(0.5, 2, shape)
-    valuations = np.where(bought, 1, rng.uniform(0, 0.9, shape)) * prices[..., None, :]
-    return (valuations, np.vecdot(allocation, prices[..., None, :]), allocation.sum(-2)), prices
-
-
 def _linear_cases(rng: Any) -> Iterator[Case]:
     small = np.array([[2.0, 1], [3, 1]]), np.array([5.0, 8])
     yield Case("one small market", fm.Market, small, np.array([26, 13]) / 3)
-    yield Case("a batch of markets", fm.Market, *_planted_markets(rng, 200, 12, 7))
-    yield Case("more goods than buyers", fm.Market, *_planted_markets(rng, 20, 30, 70))
-    yield Case("one large market", fm.Market, *_planted_markets(rng, 2000, 100))
+    yield Case("a batch of markets", fm.Market, *planted(rng, 200, 12, 7)[:2])
+    yield Case("more goods than buyers", fm.Market, *planted(rng, 20, 30, 70)[:2])
+    # CUDA's grids, and some batched routines of its libraries, end at 65,535.
+    yield Case("a batch of 70,000 markets", fm.Market, *planted(rng, 70_000, 3, 2)[:2])
+    yield Case("one large market", fm.Market, *planted(rng, 2000, 100)[:2])
     tied = rng.integers(0, 4, (200, 6, 6)).astype(float)
     yield Case("ties and zeros", fm.Market, (tied,), closeness=_CLOSE_WITH_TIES)
     wide = 10 ** rng.uniform(-6, 6, (200, 8, 8)), *10 ** rng.uniform(-4, 4, (2, 200, 8))
     yield Case("values spread over 1e12", fm.Market, wide, closeness=_CLOSE_WITH_TIES)
-    arrays, prices = _planted_markets(rng, 8, 4, 3)
+    arrays, prices, _ = planted(rng, 8, 4, 3)
     arrays[0][1, 0, 0], arrays[1][4, 2], arrays[2][6, 1] = math.nan, -1, math.inf
     status = np.where(np.isin(np.arange(8), [1, 4, 6]), Status.INVALID_INPUT, Status.SOLVED)
     yield Case("invalid members", fm.Market, arrays, prices, status)
@@ -77,6 +70,7 @@ def _other_utilities(rng: Any) -> Iterator[Case]:
     valuations, budgets = rng.uniform(0.1, 1, (50, 7, 4)), rng.uniform(0.5, 2, (50, 7))
     # Buyers who never run out of money bid their values, and the highest bid is the price.
     yield Case("quasilinear", market("quasilinear"), (valuations, 10 * budgets), valuations.max(1))
+    yield Case("pacing", market("quasilinear"), *planted(rng, 50, 30, 20, keeps_money=True)[:2])
     shares = valuations / valuations.sum(2, keepdims=True)
     spending = np.einsum("ki,kij->kj", budgets, shares)
     yield Case("Cobb-Douglas", market("cobb-douglas"), (valuations, budgets), spending)
@@ -112,6 +106,30 @@ def check(backend: Backend) -> Iterator[Verdict]:
     yield _guarded("a failing factorisation", _check_factorisation, backend)
     for case in cases():
         yield _guarded(case.name, _check_case, backend, case)
+
+
+def check_fused_kernel(backend: Backend) -> Iterator[Verdict]:
+    """Try CUDA's kernel alone. In a solve, the array path would make up for its faults."""
+    rng = np.random.default_rng(0)
+    for shape in (70_000, 3, 2), (200, 10, 10), (50, 30, 20), (50, 8, 60):
+        for keeps_money in False, True:
+            name = "the kernel alone, {:,} of {}x{}".format(*shape) + ", quasilinear" * keeps_money
+            market, prices, _ = planted(rng, *shape, keeps_money=keeps_money)
+            yield _guarded(name, _check_kernel, backend, market, prices, keeps_money)
+
+
+def _check_kernel(backend: Backend, market: Any, prices: np.ndarray, keeps_money: bool) -> str:
+    with backend.context():
+        answer = guard.solve(Chunk(backend, *map(backend.adopt, market)), 5e-9, 40, keeps_money)
+    if answer is None:
+        raise AssertionError(guard.fault(backend))
+    found = to_numpy(answer.prices), to_numpy(answer.allocation)
+    valuations, budgets, supplies = market
+    problem = fm.Market(valuations, budgets, supplies, "quasilinear" if keeps_money else "linear")
+    error = fm.verify(problem, *found).error
+    _require(error <= 1e-8, f"the host finds an error of {error.max():.1e}")
+    _require(np.isclose(found[0], prices, _CLOSE, 0), "the prices are not the known ones")
+    return backend.name
 
 
 def _guarded(name: str, test: Callable[..., str], *arguments: Any) -> Verdict:
@@ -160,11 +178,16 @@ def _check_case(backend: Backend, case: Case) -> str:
     return result.backend
 
 
-def throughput(backend: Backend, seconds: float = 0.3) -> float:
-    """10×10 markets a second, host to host, in a batch long enough to take `seconds`."""
+def throughput(backend: Backend, resident: bool = False, seconds: float = 0.3) -> float:
+    """10×10 markets a second, in a batch long enough to take `seconds`.
+
+    The data start and end on the host or, if `resident`, on the backend's device.
+    """
     count = 250
     while True:
-        market = fm.random_markets(count, 10, 10)
+        valuations = fm.random_markets(count, 10, 10).valuations
+        market = fm.Market(backend.adopt(valuations) if resident else valuations)
+        backend.synchronize()
         begun = time.perf_counter()
         fm.solve(market, backend=backend.name, fallback=False)
         backend.synchronize()

@@ -6,14 +6,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from fishermarket._backends.arrays import Array, is_sparse
 from fishermarket._backends.base import Backend, per_member
 from fishermarket._batch.ladder import better_of, climb, on_members
 from fishermarket._ipm.control import Control
 from fishermarket._markets.chunk import Answer, Attempt, Chunk, Cleared, Guess
 from fishermarket._markets.conditions import measure
+from fishermarket._markets.linear.cuda import guard
 from fishermarket._markets.linear.kernel import launch
 from fishermarket._markets.linear.working_set.solve import solve_on_working_set
 from fishermarket._markets.plan import Plan
@@ -44,7 +43,9 @@ def solve_chunk(
     arrays: dict[str, Array],
 ) -> Cleared:
     chunk = Chunk.of(backend, arrays)
-    rungs: list[Any] = [partial(_in_kernel, control)] if plan.solver == "kernel" else []
+    rungs: list[Any] = (
+        [partial(_in_kernel, plan.utility, control)] if plan.solver == "kernel" else []
+    )
     rungs.append(lambda part, *_: (_validated if batched else _try_in_turn)(plan, control, part))
     # The array path has its own ladder, and all the steps afresh.
     found = climb(backend, chunk, rungs, 0)
@@ -55,10 +56,23 @@ def solve_chunk(
     return on_members(backend, valid, partial(_make_exact, plan, control), chunk, found)
 
 
-def _in_kernel(control: Control, chunk: Chunk, *_: object) -> Cleared:
-    found = launch.solve(chunk, control.tol / 2, min(control.limit, _KERNEL_STEPS))
-    if np.count_nonzero(left := ~(found.error <= control.tol)):
-        found.status[left], found.iterations[left], found.error[left] = RUNNING, 0, math.inf
+def _in_kernel(utility: Utility, control: Control, chunk: Chunk, *_: object) -> Cleared | None:
+    """A kernel's answers, with each member that is invalid or unsolved marked to start afresh."""
+    assert isinstance(utility, Linear)
+    settings = control.tol / 2, min(control.limit, _KERNEL_STEPS), utility.keeps_money
+    if chunk.backend.on_host:
+        found = launch.solve(chunk, *settings)
+        solved = found.error <= control.tol
+    elif answer := guard.solve(chunk, *settings):
+        found = checked(utility, chunk.spread(), answer, control.tol)
+        solved = (found.error <= control.tol) & chunk.valid()
+    else:
+        return None
+    xp = chunk.backend.xp
+    if int(xp.count_nonzero(solved)) < solved.shape[0]:
+        found.status = xp.where(solved, found.status, RUNNING)
+        found.iterations = xp.where(solved, found.iterations, 0)
+        found.error = xp.where(solved, found.error, math.inf)
     return found
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 from fishermarket._backends.arrays import Array, is_sparse
 from fishermarket._backends.base import member_axes
@@ -43,37 +44,38 @@ def measure(
     utilities = utility.value(market, allocation, unspent)
     shortfall = utility.shortfall(market, prices, allocation, utilities, spent)
 
-    def worst(excess: Array, scale: Array) -> Array:
-        return backend.max(xp.where(excess <= 0, 0.0, excess / scale), member_axes(excess))
+    # On a GPU, each formula in deferred arrays is one launch.
+    defer, where = backend.defer, backend.where
 
-    left = supplies - sold
-    poorest = backend.min(xp.where(budgets > 0, budgets, math.inf), 1)[:, None]
-    poorest = xp.where(poorest < math.inf, poorest, 0.0)
+    def worst(excess: Array, scale: float | Array) -> Array:
+        return backend.max(where(excess <= 0, 0.0, excess / scale), member_axes(excess))
+
+    budgets, left = defer(budgets), defer(supplies) - sold
+    poorest = defer(backend.min(where(budgets > 0, budgets, math.inf), 1)[:, None])
+    poorest = where(poorest < math.inf, poorest, 0.0)
     # Money wasted on a leftover counts only until it is worse than the leftover itself.
-    premium = prices if market.reserves is None else prices - market.reserves
-    excused = xp.where(premium > 0, xp.maximum(supplies, poorest / premium), math.inf)
-    sound = (least >= 0) & (backend.min(prices, 1) >= 0)
-    sound = sound & (backend.max(prices, 1) < math.inf) & (backend.max(sold, 1) < math.inf)
+    premium = defer(prices) if market.reserves is None else defer(prices) - market.reserves
+    excused = where(premium > 0, backend.maximum(supplies, poorest / premium), math.inf)
+    sound = (defer(backend.min(prices, 1)) >= 0) & (least >= 0)
+    for amounts in prices, sold:
+        sound = sound & (defer(backend.max(amounts, 1)) < math.inf)
+    zeros = backend.full((left.shape[0],), 0.0)
     report = {
         "oversold": worst(-left, supplies),
         "unsold": worst(left, excused),
-        "budget": worst(xp.abs(spent + unspent - budgets), budgets),
-        "optimality": worst(xp.where(idle | (budgets == 0), 0.0, shortfall), xp.ones_like(spent)),
-        "signs": xp.where(sound, xp.zeros_like(poorest[:, 0]), math.inf),
-        "limits": xp.zeros_like(poorest[:, 0]),
+        "budget": worst(abs(defer(spent) + unspent - budgets), budgets),
+        "optimality": worst(where(idle | (budgets == 0), 0.0, shortfall), 1.0),
+        "signs": backend.evaluate(where(sound, zeros, math.inf)),
+        "limits": zeros,
     }
     for amount, limit in _limited_amounts(market, allocation, utilities):
-        report["limits"] = xp.maximum(report["limits"], worst(amount - limit, limit))
+        report["limits"] = xp.maximum(report["limits"], worst(defer(amount) - limit, limit))
     if market.reserves is not None:
         report["limits"] = xp.maximum(report["limits"], worst(-premium, market.reserves))
-    error = backend.max(xp.stack(list(report.values())), 0)
+    error = reduce(backend.maximum, map(defer, report.values()))
     # Overflow gives NaN, which must compare as a failure from either side.
-    error = xp.where(xp.isnan(error), math.inf, error)
-    return (
-        Violations(error=error, **report),
-        utilities,
-        unspent,
-    )
+    error = backend.evaluate(where(error < math.inf, error, math.inf))
+    return Violations(error=error, **report), utilities, unspent
 
 
 def _limited_amounts(

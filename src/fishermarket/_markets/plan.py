@@ -8,6 +8,7 @@ from fishermarket._backends.arrays import is_sparse
 from fishermarket._backends.base import Backend
 from fishermarket._batch.options import Options
 from fishermarket._markets.linear.all_pairs import WORKING_ARRAYS
+from fishermarket._markets.linear.cuda import guard
 from fishermarket._markets.linear.kernel import launch
 from fishermarket._markets.market import Market
 from fishermarket._markets.utilities import Utility
@@ -25,6 +26,7 @@ class Plan(NamedTuple):
     backend: Backend
     home: Backend
     #: What goes first. The utility's own attempts, on the array path, stand behind it.
+    #: The kernel is Numba's on the host, and CUDA's on a GPU.
     solver: Literal["kernel", "working set", "arrays"]
     #: What the result says ran.
     label: str
@@ -48,8 +50,8 @@ def plan_for(market: Market, options: Options) -> Plan:
     home = NUMPY if sparse else home_of(*(a for a, _ in market._inputs().values()))
     entries *= 2 if market._limits() else 1
     usual = isinstance(utility, Linear) and options.method is None and not market._limits()
-    small = usual and utility.name == "linear" and not sparse and pairs <= launch.MOST_PAIRS
-    pays = launch.pays if small and not options.history else None
+    for_kernel = usual and not sparse and not options.history
+    pays = launch.pays if for_kernel and launch.suits(n, m, count) else None
     backend = select(options.backend, options.fallback, home, count * entries, pays)
     if sparse:
         backend = NUMPY
@@ -61,6 +63,8 @@ def plan_for(market: Market, options: Options) -> Plan:
     large = usual and pairs >= _SMALLEST_WORKING_SET[sparse]
     large = large and (backend.on_host or count == 1 or backend.chunk_length(entries) == 1)
     label = backend.name + "+numpy" * ((options.exact or large) and not backend.on_host)
+    if for_kernel and guard.takes(backend, n, m, utility.name == "quasilinear"):
+        return Plan(utility, backend, home, "kernel", label, entries, 16 * entries, None)
     if large:
         size = 8 * _WORKING_SET_ARRAYS[sparse] * entries
         return Plan(utility, backend, home, "working set", label, entries, size, 1)

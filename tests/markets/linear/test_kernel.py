@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from families import FAMILIES, draw, planted
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fishermarket as fm
@@ -46,6 +48,58 @@ def test_its_check_agrees_with_verify_on_poor_answers(steps, utility):
     report = fm.verify(market, found.prices, found.allocation)
     assert report.error.max() > 1e-4
     assert_allclose(found.error, report.error, atol=1e-14)
+
+
+@both_utilities
+@pytest.mark.parametrize("family", FAMILIES)
+def test_its_results_are_those_of_the_array_path(family, utility):
+    market = fm.Market(*draw(family, 100, 12, 7), utility)
+    eq, reference = (fm.solve(market, backend=name) for name in ("numba", "numpy"))
+    assert eq.backend == "numba"
+    assert fm.verify(market, eq.prices, eq.allocation).error.max() <= 1e-8
+    assert np.mean(abs(eq.iterations - reference.iterations) <= 1) >= 0.97
+    assert_allclose(eq.utilities, reference.utilities, rtol=1e-3)
+    assert_allclose(eq.unspent / market.budgets, reference.unspent / market.budgets, atol=1e-3)
+    if utility == "linear":
+        assert eq.pacing is None
+    else:
+        assert_allclose(eq.pacing, reference.pacing, rtol=1e-3)
+
+
+def test_pacing_of_a_poor_a_rich_an_idle_and_a_penniless_buyer():
+    valuations = [[4, 0, 0], [1, 3, 0], [0, 0, 0], [6, 0, 5]]
+    eq = fm.solve(fm.Market(valuations, [2, 9, 1, 0], utility="quasilinear"), backend="numba")
+    assert_allclose(eq.prices, [2, 3, 0], atol=1e-7)
+    assert_allclose(eq.pacing, [1 / 2, 1, 1, 1 / 3], atol=1e-7)
+    assert_allclose(eq.unspent, [0, 6, 1, 0], atol=1e-7)
+    assert_allclose(eq.utilities, [4, 9, 1, 0], atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::fishermarket.SolveWarning")
+@given(st.integers(0, 2), st.sampled_from([np.nan, np.inf, -1.0, -1e-30]), st.integers(0, 11))
+def test_a_bad_quasilinear_member_is_named_and_spoils_no_other(which, bad, member):
+    data = draw("uniform", 12, 4, 3)
+    data[which][member].flat[1] = bad
+    eq = fm.solve(fm.Market(*data, "quasilinear"), backend="numba")
+    assert_array_equal(eq.status, (np.arange(12) == member) * fm.Status.INVALID_INPUT)
+    assert_array_equal(np.isnan(eq.pacing).any(axis=1), ~eq.success)
+
+
+@pytest.mark.parametrize("size", [(150, 150), (151, 149), (37, 700), (2000, 9)], ids=str)
+def test_in_a_batch_it_takes_larger_markets(size):
+    valuations, budgets, supplies, prices, _ = planted(*size)
+    scales = np.arange(1.0, 17)[:, None]
+    market = fm.Market(
+        np.tile(valuations, (16, 1, 1)), scales * budgets, np.tile(supplies, (16, 1))
+    )
+    assert launch.suits(*size, count=16)
+    assert not launch.suits(*size, count=1)
+    assert_allclose(alone(market, 40).prices, scales * prices, rtol=1e-7)
+
+
+def test_the_size_that_it_takes_depends_on_the_batch():
+    for count, backend in (2, "numpy"), (8, "numba"):
+        assert fm.solve(fm.random_markets(count, 300, 50), backend="numba").backend == backend
 
 
 @pytest.mark.parametrize("size", [(7, 4), (3, 8), (99, 100)])
@@ -88,6 +142,7 @@ def test_exact_covers_members_from_both_paths():
 def test_other_work_says_that_numpy_did_it():
     assert fm.solve(fm.Market([[1]], utility="leontief"), backend="numba").backend == "numpy"
     assert fm.solve(fm.Market([[1]]), backend="numba", history=True).backend == "numpy"
+    assert fm.solve(fm.Market([[1]], max_each=0.5), backend="numba").backend == "numpy"
     assert fm.solve(fm.Market(np.ones((200, 60))), backend="numba").backend == "numpy"
 
 

@@ -12,13 +12,23 @@ from fishermarket._backends.numba_backend import Compiled
 from fishermarket._markets.chunk import Chunk, Cleared
 from fishermarket._status import BackendUnavailableError
 
-#: Past this many valuations a block of markets no longer fits in cache.
-MOST_PAIRS = 10_000
+#: The most valuations in a market that is alone, and in one of a batch that fills two blocks.
+_MOST_ALONE, _MOST_IN_BATCH = 10_000, 48_000
+_FULL_BATCH = 16
 #: Jobs of these many numbers take NumPy as long as loading, or compiling, the kernel does.
 _REPAYS_LOADING, _REPAYS_COMPILING = 4_000_000, 80_000_000
 
 _lock = threading.Lock()
 _kernel: Compiled | None = None
+
+
+def suits(n: int, m: int, count: int) -> bool:
+    """Whether the kernel is quicker than NumPy for `count` markets of `n` buyers and `m` goods.
+
+    It works on all pairs, where a large market needs only a few. And a block of eight takes as
+    long however few lanes are in use, so a short batch reaches that point at a smaller size.
+    """
+    return n * m <= max(_MOST_ALONE, _MOST_IN_BATCH * min(count / _FULL_BATCH, 1))
 
 
 def chunk_length(entries: int) -> int:

@@ -1,0 +1,1 @@
+"""The fused CUDA kernel for small linear and quasilinear markets, launched through CuPy."""
