@@ -17,6 +17,9 @@ from fishermarket._backends.base import Backend, Solver
 #: A chunk's arrays should fit in cache, yet repay passing the interpreter lock between threads.
 _CHUNK_ENTRIES = 220_000
 _FEWEST_LANES = 48
+#: On this few numbers, the cost of a call matters more than the cost of its loop.
+_SMALL = 10_000
+_FEW_ROWS = 100
 _LARGEST_LANE_ORDER = 24
 #: A pivot that cancellation has taken below this share of its diagonal entry is noise.
 _PIVOT_FLOOR = 1e-16
@@ -64,22 +67,27 @@ class NumpyBackend(Backend):
             return np.concatenate(arrays, axis, out=np.empty(shape, arrays[0].dtype, order="F"))
         return np.concatenate(arrays, axis)
 
-    def sum(self, a: Array, axis: int | tuple[int, ...]) -> Array:
-        return np.add.reduce(a, axis)
+    # On a small problem, each Python call between the step and NumPy shows in the time.
+    sum: Any = np.add.reduce
+    max: Any = np.maximum.reduce
+    min: Any = np.minimum.reduce
+    where: Any = staticmethod(np.where)
+    maximum: Any = np.maximum
+    minimum: Any = np.minimum
+    at_least: Any = np.maximum
+    at_most: Any = np.minimum
 
-    def max(self, a: Array, axis: int | tuple[int, ...]) -> Array:
-        return np.maximum.reduce(a, axis)
-
-    def min(self, a: Array, axis: int | tuple[int, ...]) -> Array:
-        return np.minimum.reduce(a, axis)
-
-    def at_least(self, a: Array, bound: float) -> Array:
-        return np.maximum(a, bound)
-
-    def at_most(self, a: Array, bound: float) -> Array:
-        return np.minimum(a, bound)
+    def minus_product(self, a: Array, b: Array, c: Array) -> Array:
+        product = b * c
+        # NumPy reuses a large temporary by itself, except on the right of a subtraction.
+        if product.size > _SMALL and _alike(a, product):
+            return np.subtract(a, product, out=product)
+        return a - product
 
     def row_dot(self, a: Array, b: Array) -> Array:
+        # vecdot starts sooner than einsum, but calls BLAS for each row.
+        if a.size <= _SMALL and a.shape[0] * a.shape[1] <= _FEW_ROWS and a.shape == b.shape:
+            return np.vecdot(a, b)
         return np.einsum("kij,kij->ki", a, b)
 
     def matvec(self, a: Array, v: Array) -> Array:
@@ -112,8 +120,12 @@ class NumpyBackend(Backend):
         return lambda b: np.array([f(row) for f, row in zip(solvers, b, strict=True)], order=order)
 
 
+def _alike(a: Array, b: Array) -> bool:
+    return np.ndim(a) > 0 and (a.shape, a.strides, a.dtype) == (b.shape, b.strides, b.dtype)
+
+
 def _in_lanes(a: Array) -> bool:
-    return bool(a.strides[0] == a.itemsize and a.ndim > 1 and a.shape[0] > 1)
+    return len(a) > 1 and a.strides[0] == a.itemsize and a.ndim > 1
 
 
 def _factor_lanes(a: Array) -> Solver:
