@@ -200,7 +200,7 @@ SUMMED = "1,2,9\n4,1,1\n2,7,3\n7,10,13"
         ("buyer,x,y\nA,1,2\nbudget,3,5", "row 3.*budget", {"layout": "transposed"}, [1]),
         ("buyer,x,y\nA,1,2\nBudget,3,5", "row 3.*budget", {"keep": "Budget"}, [1, 2]),
         ("buyer,good,value\nA,x,1\nA,x,2", "row 3.*duplicate.*row 2", {"ignore": "row 3"}, [1]),
-        ("buyer,good,value\nA,x,1\nA,Total,1", "row 3.*Total", {"ignore": "Total"}, [1]),
+        ("buyer,good,value\nA,x,1\nA,Total,1", "row 3.*Total", {"ignore": "good Total"}, [1]),
         ("чай,сыр\n1,2".encode("cp1251"), "row 1.*encoding", {"encoding": "cp1251"}, [1, 2]),
     ],
 )
@@ -272,7 +272,7 @@ def test_an_option_that_does_not_apply_is_refused(option, message):
 
 
 def test_a_code_for_missing_values_may_be_a_number():
-    assert read("x,y\n1,-99\n-99,2", missing="-99").valuations.tolist() == [[1, 0], [0, 2]]
+    assert read("x,y\n1,-99\n-99.0,2", missing="-99").valuations.tolist() == [[1, 0], [0, 2]]
 
 
 def test_a_large_long_table_stays_sparse_and_is_solved():

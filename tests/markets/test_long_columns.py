@@ -19,9 +19,10 @@ HOLDERS = {
     "dictionary": lambda ids: pa.array(ids[::-1]).dictionary_encode()[::-1],
     "polars": lambda ids: pytest.importorskip("polars").Series(ids),
 }
+WORDS = ["", "a", "ab", "é", "ÿ", "8 bytes!", "nine byte"]
 IDS = st.one_of(
     st.lists(kind, min_size=1, max_size=12)
-    for kind in (st.integers(0, 4), st.sampled_from([-3, 7, 10**15]), st.sampled_from("abc"))
+    for kind in (st.integers(0, 4), st.sampled_from([-3, 7, 10**15]), st.sampled_from(WORDS))
 )
 
 

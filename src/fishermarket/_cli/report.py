@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from fishermarket._backends.arrays import to_numpy
+from fishermarket._cli import limits
 from fishermarket._io import views
 from fishermarket._io.files.options import Notes
 from fishermarket._markets.equilibrium import Equilibrium
@@ -16,12 +17,15 @@ def report(problem: Any, notes: Notes, result: Any, proof: Any) -> str:
     """How the input was read, how the solve ended, and the answer."""
     if isinstance(result, Equilibrium):
         lines = list(_describe_market(problem, result))
-        tables = views.listings(result, proof)
+        answered = not problem.batch_shape and result.success
+        held = limits.held_back(problem, result) if answered else None
+        tables = views.listings(result, proof, held)
+        remarks = limits.remarks(problem, result, held) if answered else []
     else:
         *_, equations, variables = problem.A.shape
         sizes = views.counted(equations, "equation"), views.counted(variables, "variable")
         lines = ["Read a general problem with {} in {}".format(*sizes)]
-        tables = _solution_listings(result)
+        tables, remarks = _solution_listings(result), []
     lines += [f"  {fact}" for fact in notes.facts]
     lines += [f"  check: {caution}" for caution in notes.cautions]
     lines += ["", views.outcome(result)]
@@ -29,6 +33,7 @@ def report(problem: Any, notes: Notes, result: Any, proof: Any) -> str:
         lines.append("The fractions meet every equilibrium condition exactly.")
     for table in tables:
         lines += ["", *lay_out(table)]
+    lines += ["", *remarks] if remarks else []
     if any(len(row) > 1 and not row[-1] for table in tables for row in table.rows):
         lines += ["", "For every row, pass --json or --out FILE."]
     return "\n".join(map(views.printable, lines))

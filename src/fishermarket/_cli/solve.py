@@ -14,6 +14,7 @@ from fishermarket._cli.report import report
 from fishermarket._extras import require
 from fishermarket._io import plots, writing
 from fishermarket._io.document import document, to_json
+from fishermarket._io.files.amounts import AMOUNTS
 from fishermarket._io.files.options import LAYOUTS, Options
 from fishermarket._io.files.reading import load
 from fishermarket._markets import utilities
@@ -35,13 +36,22 @@ def register(subparsers: Any) -> None:
         "file",
         metavar="FILE",
         nargs="?",
-        help="CSV, TSV, .xlsx, .npz, .mat or .json; - for standard input",
+        help="a table (text, .xlsx, Parquet), arrays (.npz, .npy, .mat, .mtx, .json), "
+        "PrefLib's .cat or a Spliddit instance; - for standard input",
     )
     add = parser.add_argument_group("the market").add_argument
     add("--budgets", metavar="FILE", help="a table of buyers' names and budgets")
     add("--supplies", metavar="FILE", help="a table of goods' names and supplies")
     add("--utility", choices=utilities.NAMES, type=str.lower, help="default: linear")
     add("--rho", type=float, help="the exponent of CES utilities, at most 1")
+    add("--columns", metavar="BUYER,GOOD,VALUE", help="a long table's, by heading or number")
+    add("--scores", metavar="WORD=N,...", help="the values of words, as in yes=2,maybe=1,no=0")
+
+    add = parser.add_argument_group("limits: a number, or a table matched by name").add_argument
+    add("--max-each", metavar="N|FILE", help="the most units of one good for one buyer")
+    add("--max-total", metavar="N|FILE", help="the most units in all for one buyer")
+    add("--max-utility", metavar="N|FILE", help="the utility beyond which a buyer wants no more")
+    add("--reserves", metavar="N|FILE", help="the lowest price of a good")
 
     add = parser.add_argument_group("the solver").add_argument
     add("--backend", default="auto", help="auto (the default), numpy, numba, cupy or torch")
@@ -64,7 +74,7 @@ def register(subparsers: Any) -> None:
     add("--keep", metavar="NAME", help="a name such as Total is a buyer or good", **repeated)
     add("--missing", metavar="TEXT", help="a cell such as NA means no value", **repeated)
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
-    add("--delimiter", type=_character, metavar="CHAR", help="what separates cells, or 'tab'")
+    add("--delimiter", type=_character, metavar="TEXT", help="what separates cells, or 'tab'")
     add("--encoding", metavar="NAME", help="the code page of a text file, such as cp1251")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
 
@@ -77,7 +87,8 @@ def run(args: argparse.Namespace) -> int:
     _check_files(args)
     chosen = {item.name: getattr(args, item.name) for item in fields(Options) if item.name in args}
     options = Options(**chosen, command_line=True)
-    problem, notes = load(args.file, options, args.budgets, args.supplies, args.utility, args.rho)
+    amounts = {keyword: getattr(args, keyword) for keyword in AMOUNTS}
+    problem, notes = load(args.file, options, amounts, args.utility, args.rho)
     result = _solve(problem, args)
     solved = bool(np.all(result.success))
     proof = None
@@ -104,7 +115,7 @@ def _character(text: str) -> str:
 
 
 def _check_files(args: argparse.Namespace) -> None:
-    inputs = [name for name in (args.file, args.budgets, args.supplies) if name is not None]
+    inputs = [name for key in ("file", *AMOUNTS) if (name := getattr(args, key)) is not None]
     if inputs.count("-") > 1:
         raise ValueError("only one file can come from standard input")
     if args.out is not None:

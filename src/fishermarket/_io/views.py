@@ -153,8 +153,11 @@ def status_names(result: Any) -> np.ndarray:
     return np.asarray(table[_flat(result.status)]).reshape(np.shape(result.status))
 
 
-def listings(eq: "Equilibrium", proof: Any = None) -> list[Listing]:
-    """Tables of goods and buyers, or of a batch's markets. `proof` has them as fractions."""
+def listings(eq: "Equilibrium", proof: Any = None, held: Any = None) -> list[Listing]:
+    """Tables of goods and buyers, or of a batch's markets.
+
+    `proof` has them as fractions, and `held` names the limits that hold back each buyer.
+    """
     if len(eq.allocation.shape) > 2:
         return [batch_listing(eq, "Prices", eq.prices)]
     if not eq.success:
@@ -172,6 +175,8 @@ def listings(eq: "Equilibrium", proof: Any = None) -> list[Listing]:
     if eq.pacing is not None:
         amounts["Pacing"] = _flat(eq.pacing)
 
+    words = {"Held by": held} if held is not None and any(held) else {}
+
     def good_row(j: int) -> list[str]:
         price = number(prices[j]) if proof is None else str(proof.prices[j])
         return [printable(good_names[j]), price, number(sold[j])]
@@ -185,11 +190,14 @@ def listings(eq: "Equilibrium", proof: Any = None) -> list[Listing]:
             bundle = [(j, str(share)) for j, share in proof.allocation[i].items()]
         items = [f"{printable(good_names[j])} ({share})" for j, share in bundle]
         gets = (abridged if max(buyers, goods) > _MOST_ROWS else ", ".join)(items) or "nothing"
-        return [printable(buyer_names[i]), *(number(a[i]) for a in amounts.values()), gets]
+        figures = (number(a[i]) for a in amounts.values())
+        return [printable(buyer_names[i]), *figures, *(w[i] for w in words.values()), gets]
 
     return [
         shortened(["Good", "Price", "Sold"], goods, good_row, ("Good",)),
-        shortened(["Buyer", *amounts, "Gets"], buyers, buyer_row, ("Buyer", "Gets")),
+        shortened(
+            ["Buyer", *amounts, *words, "Gets"], buyers, buyer_row, ("Buyer", *words, "Gets")
+        ),
     ]
 
 

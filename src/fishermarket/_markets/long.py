@@ -12,6 +12,8 @@ _SPARSE_PAIRS = 250_000
 _SPARSE_SHARE = 0.25
 # Integer IDs index a table directly while it is at most this many times as long as the column.
 _TABLE_PER_ROW = 4
+# What fills the rest of 8 bytes after a text of each length. UTF-8 never holds the byte 255.
+_PADDING = np.array([2**64 - 256**length for length in range(9)], dtype=np.uint64)
 
 
 class Coded(NamedTuple):
@@ -27,9 +29,11 @@ class Coded(NamedTuple):
 class RepeatedPairError(ValueError):
     """Two rows, counted from 0, give a value for the same buyer and good."""
 
-    def __init__(self, message: str, earlier: int = 0, later: int = 0) -> None:
+    def __init__(self, message: str, earlier: int = 0, later: int = 0, repeats: Any = ()) -> None:
         super().__init__(message)
         self.earlier, self.later = earlier, later
+        #: Every row that repeats an earlier one.
+        self.repeats = repeats
 
 
 def from_columns(
@@ -76,7 +80,8 @@ def matrix(buyers: Coded, goods: Coded, values: Any, dense: bool = False) -> Any
 def _first_repeat(buyers: Coded, goods: Coded) -> RepeatedPairError:
     pairs = buyers.codes.astype(np.int64) * len(goods.labels) + goods.codes
     _, first, which = np.unique(pairs, return_index=True, return_inverse=True)
-    later = int(np.argmax(first[which] != np.arange(len(pairs))))
+    repeats = np.flatnonzero(first[which] != np.arange(len(pairs)))
+    later = int(repeats[0])
     earlier = int(first[which[later]])
     buyer, good = buyers.labels[buyers.codes[later]], goods.labels[goods.codes[later]]
     return RepeatedPairError(
@@ -84,6 +89,7 @@ def _first_repeat(buyers: Coded, goods: Coded) -> RepeatedPairError:
         "counted from 0: keep one row for each pair",
         earlier,
         later,
+        repeats,
     )
 
 
@@ -107,16 +113,35 @@ def _distinct(ids: Any) -> tuple[list[Any], np.ndarray]:
 def _distinct_arrow(ids: Any) -> tuple[list[Any], np.ndarray]:
     import pyarrow as pa
 
+    ids = pa.chunked_array([ids]) if isinstance(ids, pa.Array) else ids
     if pa.types.is_dictionary(ids.type):
         # Its own dictionary may be in any order, and hold IDs that no row has.
-        ids = pa.chunked_array([ids]) if isinstance(ids, pa.Array) else ids
         whole = ids.unify_dictionaries().combine_chunks()
         used, codes = _distinct_arrow(whole.indices)
         return whole.dictionary.take(pa.array(used, pa.int64())).to_pylist(), codes
-    coded = ids.dictionary_encode(null_encoding="encode")
-    if isinstance(coded, pa.ChunkedArray):
-        coded = coded.combine_chunks()
-    return coded.dictionary.to_pylist(), coded.indices.to_numpy()
+    text = ids.type in (pa.string(), pa.large_string()) and len(ids) and not ids.null_count
+    packed = _packed(ids, np.int32 if ids.type == pa.string() else np.int64) if text else None
+    coded = (ids if packed is None else pa.chunked_array(packed)).dictionary_encode("encode")
+    coded = coded.combine_chunks()
+    if packed is None:
+        return coded.dictionary.to_pylist(), coded.indices.to_numpy()
+    spelt = coded.dictionary.to_numpy().astype("<u8").view("V8").tolist()
+    return [word.rstrip(b"\xff").decode() for word in spelt], coded.indices.to_numpy()
+
+
+def _packed(texts: Any, offset_type: type) -> list[np.ndarray] | None:
+    """Each text as one integer, which hashes three times faster; None if any exceeds 8 bytes."""
+    packed = []
+    for chunk in filter(len, texts.chunks):
+        _, offsets, data = chunk.buffers()
+        edges: np.ndarray = np.frombuffer(offsets, offset_type, chunk.offset + len(chunk) + 1)
+        edges = edges[chunk.offset :]
+        if data is None or (lengths := np.diff(edges)).max() > 8:
+            return None
+        padded = data[edges[0] : edges[-1]].to_pybytes() + bytes(8)
+        words = np.ndarray(len(padded) - 7, "<u8", padded, strides=1)
+        packed.append(words[edges[:-1] - edges[0]] | _PADDING.take(lengths))
+    return packed
 
 
 def _distinct_numbers(ids: np.ndarray) -> tuple[list[Any], np.ndarray]:

@@ -1,56 +1,183 @@
-"""Budgets or supplies in a table of their own, matched by name."""
+"""Budgets, supplies or limits in a table of their own, matched by name."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from fishermarket._io.files import values
+from fishermarket._backends.arrays import is_sparse
+from fishermarket._io.files import layout, long, values
 from fishermarket._io.files.grid import Grid, quote
 from fishermarket._io.files.header import find_body
-from fishermarket._io.files.table import distinct_names
-from fishermarket._io.files.wide import find_block
-from fishermarket._io.files.words import fold
+from fishermarket._io.files.options import Notes
+from fishermarket._io.files.table import Table, distinct_names
+from fishermarket._io.files.wide import Block, find_block, read_wide
+from fishermarket._io.files.words import fold, skeleton
+from fishermarket._markets.chunk import LIMITS
 from fishermarket._markets.labels import listing
 
-_SIDE = {"budget": "buyer", "supply": "good"}
+#: For each of `Market`'s keywords, what one amount is called and whose it is.
+AMOUNTS = {
+    "budgets": ("budget", "buyer"),
+    "supplies": ("supply", "good"),
+    "max_each": ("max_each", "good"),
+    "max_total": ("max_total", "buyer"),
+    "max_utility": ("max_utility", "buyer"),
+    "reserves": ("reserve", "good"),
+}
 
 
-def read_amounts(grid: Grid, what: str, names: Sequence[object] | None, count: int) -> np.ndarray:
-    """The "budget" of each of `count` buyers, or the "supply" of each good, in their order."""
-    side = _SIDE[what]
-    block = find_block(grid, find_body(grid))
-    headed = [column for column in block.columns if grid.role(grid.header, column) == what]
-    rows, columns = block.rows, headed or block.columns
-    named_in = block.names
+def read_amounts(grid: Grid, keyword: str, table: Table) -> Any:
+    """The amounts, in the order of the market's buyers and goods."""
+    body = find_body(grid)
+    if keyword == "max_each":
+        return _read_pairs(grid, body, table)
+    return _read_vector(grid, find_block(grid, body), keyword, table, AMOUNTS[keyword][1])
+
+
+def names_of(table: Table, side: str) -> list[str]:
+    """The folded names of the buyers or the goods, or else their numbers from 1."""
+    return [fold(name) for name in _spelt(table, side)]
+
+
+def positions(place: str, own: Sequence[Any], table: Table, side: str, notes: Notes) -> np.ndarray:
+    """Where each of `own` stands among the buyers or goods; -1 for one that has been ignored."""
+    known = names_of(table, side)
+    position = {name: k for k, name in enumerate(known)}
+    if len(position) < len(known):
+        raise ValueError(f"{place} cannot be matched: some {side}s differ only in letter case")
+    found = np.array([position.get(fold(name), -1) for name in own], dtype=np.intp)
+    if extra := [
+        n for n, k in zip(own, found, strict=True) if k < 0 and fold(n) not in notes.dropped
+    ]:
+        raise UnknownNameError(place, extra, side)
+    return found
+
+
+class UnknownNameError(ValueError):
+    def __init__(self, place: str, names: list[Any], side: str) -> None:
+        super().__init__(f"{place}: not among the {side}s: {listing(names)}")
+        self.names = names
+
+
+def _spelt(table: Table, side: str) -> Sequence[Any]:
+    names = table.buyers if side == "buyer" else table.goods
+    count = table.valuations.shape[-2 if side == "buyer" else -1]
+    return [str(k) for k in range(1, count + 1)] if names is None else names
+
+
+def _read_vector(grid: Grid, block: Block, keyword: str, table: Table, side: str) -> np.ndarray:
+    what, known = AMOUNTS[keyword][0], _spelt(table, side)
+    headed = [
+        column
+        for column in block.columns
+        if grid.role(grid.header, column) == what
+        or (keyword in LIMITS and skeleton(grid.heading(column)).startswith(skeleton(what)))
+    ]
+    rows, columns, named_in = block.rows, headed or block.columns, block.names
     if named_in is None and len(block.columns) == 2 and len(rows) > 1 and columns[-1]:
         named_in, *columns = block.columns  # the names are numbers
     if len(columns) > 1 and len(rows) > 1:
         raise ValueError(f"{grid.name} has several columns of numbers: head one of them {what!r}")
-    amounts = values.take(grid, rows, columns, what).ravel()
+    amounts = values.take(grid, rows, columns, "" if keyword in LIMITS else what).ravel()
     if len(columns) == 1 and named_in is not None:
         cells = [(row, named_in) for row in rows]
     elif len(amounts) == len(columns) and grid.header is not None and not headed:
         cells = [(grid.header, column) for column in columns]
-    elif names is not None:
+    elif (table.buyers if side == "buyer" else table.goods) is not None:
         raise ValueError(f"{grid.name} needs a column of names, headed {side!r}, to match by")
-    elif len(amounts) != count:
-        raise ValueError(f"{grid.name} has {len(amounts):,} numbers for {count:,} {side}s")
+    elif len(amounts) != len(known):
+        raise ValueError(f"{grid.name} has {len(amounts):,} numbers for {len(known):,} {side}s")
     else:
         return amounts
 
     own = distinct_names(grid, cells)
-    known = [str(name) for name in (range(1, count + 1) if names is None else names)]
-    wanted = dict.fromkeys(map(fold, known))
-    if len(wanted) < count:
-        raise ValueError(f"{grid.name} cannot be matched: some {side}s differ only in letter case")
-    position = {fold(name): i for i, name in enumerate(own)}
-    missing = [name for name in known if fold(name) not in position]
+    listed = set(map(fold, own))
+    missing = [name for name in known if fold(name) not in listed]
     lacking = f"no {what} for {listing(missing)}"
-    for name, cell in zip(own, cells, strict=True):
-        if fold(name) not in wanted:
-            cure = f"correct it, or pass {grid.options.say('ignore', name)}"
-            also = f"; there is {lacking}" * bool(missing)
-            raise grid.error(*cell, f"{quote(name)} is not one of the {side}s: {cure}{also}")
-    if missing:
+    try:
+        found = positions(grid.name, own, table, side, grid.notes)
+    except UnknownNameError as error:
+        name, more = error.names[0], f", like {len(error.names) - 1:,} more" * bool(error.names[1:])
+        cure = f", or pass {grid.options.say('ignore', *error.names[: values.MOST_LISTED])}"
+        also = f"; there is {lacking}" * bool(missing)
+        message = f"{quote(name)} is not one of the {side}s{more}: correct it{cure}{also}"
+        raise grid.error(*cells[own.index(name)], message) from None
+    if missing and keyword not in LIMITS:
         raise ValueError(f"{grid.name} has {lacking}")
-    return amounts[[position[name] for name in wanted]]
+    if missing:
+        grid.notes.cautions.append(f"{grid.name} has {lacking}, so none applies there")
+    ordered = np.full(len(known), LIMITS.get(keyword, np.nan))
+    ordered[found[found >= 0]] = amounts[found >= 0]
+    return ordered
+
+
+def _read_pairs(grid: Grid, body: np.ndarray, table: Table) -> Any:
+    """`max_each`: for each good, for each buyer, or for each pair in a wide or a long table."""
+    buyers, goods = (set(names_of(table, side)) for side in ("buyer", "good"))
+    # The market's names say more about the layout than any heading.
+    headings = {fold(grid.heading(column)) for column in range(1, grid.kinds.shape[1])}
+    ids = [set(map(fold, cells)) for cells in grid.cells[body, :2].T]
+    if grid.kinds.shape[1] == 3 and not headings & goods and table.buyers and table.goods:
+        order = (0, 1) if ids[0] & buyers and ids[1] & goods else (1, 0)
+        if grid.role(grid.header, 0) == "good" or grid.role(grid.header, 1) == "buyer":
+            order = (1, 0)
+        if ids[order[0]] & buyers and ids[order[1]] & goods:
+            return _listed(grid, body, layout.Columns(*order, 2, None, None), table)
+    if not headings & goods and (columns := layout.find_columns(grid, body)):
+        return _listed(grid, body, columns, table)
+    block = find_block(grid, body)
+    if block.names is None and len(block.rows) == 1:
+        return _read_vector(grid, block, "max_each", table, "good")
+    if len(block.columns) == 1 and (not headings & goods or block.names is None):
+        sides = [side for side, known in (("good", goods), ("buyer", buyers)) if ids[0] & known]
+        if (role := grid.role(grid.header, 0)) in sides:
+            sides = [role]
+        if len(sides) > 1:
+            raise ValueError(f"{grid.name} may name buyers or goods: head its first column as one")
+        limits = _read_vector(grid, block, "max_each", table, (*sides, "good")[0])
+        return limits[:, None] if sides == ["buyer"] else limits
+    runs = "transposed" if headings & buyers and not headings & goods else "wide"
+    if grid.role(grid.header, 0) != "good" or not headings & buyers & goods:
+        grid.options = replace(grid.options, layout=runs)
+    wide = read_wide(grid, body)
+    found = []
+    for side, size in zip(("buyer", "good"), wide.valuations.shape, strict=True):
+        own, known = (wide.buyers if side == "buyer" else wide.goods), _spelt(table, side)
+        if own is None and (table.buyers if side == "buyer" else table.goods) is not None:
+            raise ValueError(f"{grid.name} needs the {side}s' names, to match by")
+        if own is None and size != len(known):
+            raise ValueError(f"{grid.name} has limits for {size:,} of {len(known):,} {side}s")
+        found.append(positions(grid.name, own or known, table, side, grid.notes))
+    i, j = np.meshgrid(*found, indexing="ij")
+    return limit_pairs(table, i.ravel(), j.ravel(), wide.valuations.ravel(), np.inf)
+
+
+def _listed(grid: Grid, body: np.ndarray, columns: layout.Columns, table: Table) -> Any:
+    listed = long.list_pairs(grid, body, columns)
+    long.assemble(grid, columns, listed)  # refuses a repeated pair
+    i, j = (
+        positions(grid.name, ids.labels, table, side, grid.notes)[ids.codes]
+        for side, ids in (("buyer", listed.buyers), ("good", listed.goods))
+    )
+    return limit_pairs(table, i, j, listed.values, np.inf)
+
+
+def limit_pairs(table: Table, i: np.ndarray, j: np.ndarray, limits: Any, others: Any) -> Any:
+    """`max_each` with these pairs at `limits` and the rest at `others`, sparse as the market is."""
+    shape, inside = table.valuations.shape[-2:], (i >= 0) & (j >= 0)
+    i, j, limits = i[inside], j[inside], np.broadcast_to(limits, inside.shape)[inside]
+    if not is_sparse(table.valuations):
+        dense = np.array(
+            np.broadcast_to(others, np.broadcast_shapes(np.shape(others), shape)), float
+        )
+        dense[..., i, j] = limits
+        return dense
+    stored = table.valuations.tocoo().astype(np.float64)
+    stored.sum_duplicates()
+    stored.data[:] = others
+    keys = (rows.astype(np.int64) * shape[1] + cols for rows, cols in (stored.coords, (i, j)))
+    _, there, here = np.intersect1d(*keys, return_indices=True)
+    stored.data[there] = limits[here]
+    return stored.tocsr()

@@ -1,4 +1,4 @@
-"""Named arrays in .npz, .mat and .json files. Nothing is ever unpickled."""
+"""Arrays in .npz, .mat, .json, .npy and Matrix Market files. Nothing is ever unpickled."""
 
 import io
 import json
@@ -11,19 +11,22 @@ from typing import Any
 import numpy as np
 
 from fishermarket._backends.arrays import is_sparse
+from fishermarket._io.files import matrices, seats
 from fishermarket._io.files.options import Notes, Options
 from fishermarket._io.files.source import Source, check_bytes
 from fishermarket._io.files.text import decode
+from fishermarket._markets.chunk import LIMITS
 from fishermarket._markets.labels import listing
 
 FORMAT_VERSION = 1
 
-_MARKET = ("valuations", "budgets", "supplies", "buyers", "goods", "utility", "rho")
+_MARKET = ("valuations", "budgets", "supplies", "buyers", "goods", "utility", "rho", *LIMITS)
 _GENERAL = ("A", "b", "w", "c")
-_KEYS = {key.casefold(): key for key in (*_MARKET, *_GENERAL, "format_version")} | {
+_KEYS = {key.casefold(): key for key in (*_MARKET, *seats.KEYS, *_GENERAL, "format_version")} | {
     "valuation": "valuations",
     "budget": "budgets",
     "supply": "supplies",
+    "reserve": "reserves",
 }
 _MAT_COMPRESSED = 15
 
@@ -50,7 +53,7 @@ def read_arrays(source: Source, options: Options, notes: Notes) -> dict[str, Any
     unused = []
     for spelt, value in stored.items():
         key = _KEYS.get(spelt.strip().casefold(), spelt)
-        if key not in wanted:
+        if key not in wanted and not (wanted is _MARKET and key in seats.KEYS):
             unused.append(spelt)
         elif key in found:
             raise ValueError(f"{name} holds {key!r} twice, in different spellings")
@@ -72,10 +75,14 @@ def _convert(key: str, value: Any, name: str) -> Any:
     if key in ("buyers", "goods"):
         labels = np.asarray(value, dtype=object).ravel()
         return tuple(str(_scalar(label, key, name)).strip() for label in labels)
-    if isinstance(value, Mapping) and key in _MARKET:
+    if key in LIMITS or key == "agent_capacities":
+        value = _without_nulls(value, LIMITS.get(key, np.inf))
+    if key.endswith("_conflicts") or (isinstance(value, Mapping) and key not in _GENERAL):
         return value
     if is_sparse(value):
         check_bytes(8 * sum(value.shape), name)
+        if value.dtype.kind not in "biuf":
+            raise ValueError(f"{name}: {key} must hold real numbers")
         return value
     try:
         array = np.asarray(value)
@@ -85,6 +92,15 @@ def _convert(key: str, value: Any, name: str) -> Any:
         raise ValueError(f"{name}: {_first_fault(value, key) or key + ' must hold real numbers'}")
     check_bytes(8 * array.size, name)
     return array
+
+
+def _without_nulls(value: Any, none: float, depth: int = 0) -> Any:
+    """Strict JSON has no infinity, so null stands for no limit."""
+    if isinstance(value, dict) and depth < 64:
+        return {key: _without_nulls(item, none, depth + 1) for key, item in value.items()}
+    if isinstance(value, list) and depth < 64:
+        return [_without_nulls(item, none, depth + 1) for item in value]
+    return none if value is None else value
 
 
 def _first_fault(value: Any, path: str, depth: int = 0) -> str | None:
@@ -115,7 +131,15 @@ def _scalar(value: Any, key: str, name: str) -> Any:
 
 def _flatten_vectors(found: dict[str, Any]) -> None:
     """MATLAB has no vectors, only matrices of one row or column."""
-    for key in ("budgets", "supplies", "b", "w", "c"):
+    for key in (
+        "budgets",
+        "supplies",
+        "max_total",
+        "max_utility",
+        "reserves",
+        *seats.RENAMED,
+        *"bwc",
+    ):
         if is_sparse(found.get(key)):
             check_bytes(8 * found[key].shape[0] * found[key].shape[1], key)
             found[key] = found[key].toarray()
@@ -152,9 +176,12 @@ def _integer(digits: str) -> int | float:
 def _load_binary(source: Source) -> dict[str, Any]:
     if source.kind == "mat":
         check_bytes(_mat_size(source), source.name)
+    elif source.kind == "mtx":
+        matrices.check_matrix_market(source)
+    others = {"npy": matrices.load_npy, "mtx": matrices.load_matrix_market}
     try:
         with warnings.catch_warnings(action="ignore"):
-            return (_load_mat if source.kind == "mat" else _load_npz)(io.BytesIO(source.data))
+            return ({"mat": _load_mat, "npz": _load_npz} | others)[source.kind](source)
     except Exception as error:  # a damaged file can raise anything
         if "allow_pickle" in str(error):
             raise ValueError(
@@ -164,14 +191,17 @@ def _load_binary(source: Source) -> dict[str, Any]:
         raise ValueError(f"{source.name} is a damaged .{source.kind} file ({error})") from error
 
 
-def _load_npz(stream: io.BytesIO) -> dict[str, Any]:
-    with np.load(stream, allow_pickle=False) as archive:
+def _load_npz(source: Source) -> dict[str, Any]:
+    with np.load(io.BytesIO(source.data), allow_pickle=False) as archive:
+        if {"format", "shape", "data"} <= set(archive.files) and "valuations" not in archive:
+            return matrices.load_sparse_npz(source)
         return {key: archive[key] if _is_known(key) else None for key in archive.files}
 
 
-def _load_mat(stream: io.BytesIO) -> dict[str, Any]:
+def _load_mat(source: Source) -> dict[str, Any]:
     from scipy.io import loadmat, whosmat
 
+    stream = io.BytesIO(source.data)
     keys = [key for key, _, _ in whosmat(stream)]
     loaded = loadmat(stream, variable_names=list(filter(_is_known, keys)))
     return {key: loaded.get(key) for key in keys}

@@ -17,7 +17,8 @@ BLANK, NO_VALUE, NUMBER, TEXT, FAULT = range(5)
 Positions = Sequence[int] | np.ndarray
 
 _BLOCK_ROWS = 1024
-_DASH = re.compile(r":?[-–—−]+:?")
+_NO_LIMIT = dict.fromkeys(("inf", "infinity", "∞", "unlimited", "no limit"), np.inf)
+DASH = re.compile(r":?[-–—−]+:?")
 _FAULT = re.compile(
     r"[-+]?(?:nan|inf|infinity|∞)|n/?a|n\.a|<na>|null|none|true|false|tbd|\?+"
     r"|#n/a|#[a-z/0]+[!?]|##+|err:\d+"
@@ -45,14 +46,25 @@ class Grid:
     ) -> None:
         self.name, self.options, self.notes, self.delimiter = name, options, notes, delimiter
         self.header: int | None = None
+        #: Roles that the layout gives to cells, whatever their words.
+        self.roles: dict[tuple[int, int], str] = {}
+        #: Whether the text starts with a quotation mark.
+        self.quoted = False
+        #: How many more rows the file has, if these are only its first.
+        self.unseen = 0
         numbers, lengths, cells = _rectangle(rows, name)
-        kinds, values, self.plain = _classify(cells, frozenset(map(words.fold, options.missing)))
+        kinds, values, plain, scored = _classify(cells, options)
         used_rows, used_columns = (kinds != BLANK).any(axis=1), (kinds != BLANK).any(axis=0)
         used = np.ix_(used_rows, used_columns)
         self.cells, self.kinds, self.values = cells[used], kinds[used], values[used]
-        self.plain = self.plain[used]
+        self.plain, self.scored = plain[used], scored[used]
         self.row_numbers, self.lengths = numbers[used_rows], lengths[used_rows]
         self.column_numbers = np.flatnonzero(used_columns) + 1
+
+    def crop(self, width: int) -> None:
+        """Forget the columns after the first `width`."""
+        for name in ("cells", "kinds", "values", "plain", "scored", "column_numbers"):
+            setattr(self, name, getattr(self, name)[..., :width])
 
     def text(self, row: int, column: int) -> str:
         return words.clean(self.cells[row, column])
@@ -62,22 +74,24 @@ class Grid:
 
     def role(self, row: int | None, column: int) -> str | None:
         """The role that a cell's word announces, unless the user has said to keep it as a name."""
-        if row is None or self.kinds[row, column] != TEXT:
+        if row is None:
             return None
+        if (row, column) in self.roles or self.kinds[row, column] != TEXT:
+            return self.roles.get((row, column))
         name = self.text(row, column)
         return None if self.is_kept(name) else words.role(name)
 
     def is_kept(self, name: str) -> bool:
-        return self._listed(name, self.options.kept)
-
-    def is_ignored(self, name: str) -> bool:
-        return self._listed(name, self.options.ignored)
-
-    def _listed(self, name: str, listed: frozenset[str]) -> bool:
-        if not listed or words.fold(name) not in listed:
+        if not self.options.keep or words.fold(name) not in self.options.kept:
             return False
         self.notes.matched.add(words.fold(name))
         return True
+
+    def columns_called(self, key: str) -> list[int]:
+        """The columns with this folded heading, or else the one that it numbers: "column 3"."""
+        columns = range(self.kinds.shape[1])
+        headed = [c for c in columns if key and words.fold(self.heading(c)) == key]
+        return headed or [c for c in columns if key == f"column {self.column_numbers[c]}"]
 
     def row_place(self, row: int) -> str:
         return f"row {self.row_numbers[row]}"
@@ -85,6 +99,9 @@ class Grid:
     def column_place(self, column: int) -> str:
         heading = self.heading(column)
         return f"column {self.column_numbers[column]}" + f" ({quote(heading)})" * bool(heading)
+
+    def columns_place(self, columns: Sequence[int]) -> str:
+        return ", ".join(map(self.column_place, columns))
 
     def column_key(self, column: int) -> str:
         """What the user types to mean this column."""
@@ -112,6 +129,13 @@ class Grid:
             self.notes.cautions.append(
                 f"{self.place(rows[0])} ({quote(start)}){more}: left out as {why}"
             )
+
+
+def as_cell(value: object) -> str | float:
+    """A typed file's value. Long integers are IDs, and lose digits as floats."""
+    if type(value) is float or (type(value) is int and abs(value) < 2**53):
+        return float(value)
+    return "" if value is None else str(value)
 
 
 def cross(rows: Positions, columns: Positions) -> tuple[np.ndarray, np.ndarray]:
@@ -142,24 +166,33 @@ def _rectangle(
     return np.array(numbers, dtype=int), counts, cells
 
 
-def _classify(
-    cells: np.ndarray, missing: frozenset[str]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each cell's kind, its value if Python can read it as it stands, and whether it could."""
+def _classify(cells: np.ndarray, options: Options) -> tuple[np.ndarray, ...]:
+    """Each cell's kind, its value, whether Python read that as it stands, and if it is a score."""
+    missing = frozenset(map(words.fold, options.missing))
+    scores = _NO_LIMIT if options.of_limits else options.scores or {}
+    if numbers := [word for word in scores if numerals.parse(word)]:
+        raise ValueError(f"scores are for words, and {numbers[0]!r} is a number")
     filled = cells != ""
     values = np.full(cells.shape, np.nan)
     for start in range(0, len(cells), _BLOCK_ROWS):
         rows = slice(start, start + _BLOCK_ROWS)
         for given, wanted, out in zip(cells[rows].T, filled[rows].T, values[rows].T, strict=True):
             out[wanted] = _as_floats(given[wanted].tolist())
-    for word in missing:  # a code such as -99
-        values[values == _as_float(word)] = np.nan
+    coded = np.isin(values, list(map(_as_float, missing)))  # such as -99
+    values[coded] = np.nan
     plain = np.isfinite(values)
     kinds = np.where(plain, np.uint8(NUMBER), np.uint8(BLANK))
     others = ~plain & filled
-    kind_of = {cell: _kind(cell, missing) for cell in set(cells[others])}
-    kinds[others] = [kind_of[cell] for cell in cells[others]]
-    return kinds, np.where(plain, values, np.nan), plain
+    rest = cells[others]
+    kind_of = {cell: _kind(cell, missing) for cell in set(rest)}
+    kinds[others] = [kind_of[cell] for cell in rest]
+    values[others] = np.nan
+    if scores:
+        score_of = {cell: scores.get(words.fold(cell), np.nan) for cell in kind_of}
+        values[others] = [score_of[cell] for cell in rest]
+    scored = others & ~np.isnan(values)
+    kinds[coded], kinds[scored] = NO_VALUE, NUMBER
+    return kinds, values, plain, scored
 
 
 def _as_floats(cells: list[Any]) -> list[float] | np.ndarray:
@@ -184,7 +217,7 @@ def _kind(cell: str | float, missing: frozenset[str]) -> int:
     text = words.fold(cell)
     if not text:
         return BLANK
-    if text in missing or _DASH.fullmatch(text):
+    if text in missing or DASH.fullmatch(text):
         return NO_VALUE
     if isinstance(cell, Formula | float) or _FAULT.fullmatch(text):
         return FAULT

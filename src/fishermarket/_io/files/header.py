@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from fishermarket._io.files import exports, values
+from fishermarket._io.files.exports import is_count
 from fishermarket._io.files.grid import BLANK, NO_VALUE, NUMBER, TEXT, Grid
+from fishermarket._io.files.words import fold
 
 _SEARCHED_ROWS = 100
 _HEADING_ROLES = frozenset({"buyer", "good", "value", "budget", "id"})
@@ -10,34 +13,53 @@ _HEADING_ROLES = frozenset({"buyer", "good", "value", "budget", "id"})
 
 def find_body(grid: Grid) -> np.ndarray:
     """Set `grid.header`, and return the rows under it."""
+    if not grid.kinds.size:
+        raise ValueError(f"{grid.name} is empty")
     if not (grid.kinds == NUMBER).any():
-        if not grid.kinds.size:
-            raise ValueError(f"{grid.name} is empty")
-        raise ValueError(
-            f"{grid.name} has no rows of numbers; it starts with {grid.text(0, 0)[:60]!r}"
-        )
-    chosen = grid.options.header
-    if chosen:
+        raise _no_numbers(grid)
+    top = grid.header + 1 if grid.header is not None else exports.below_preamble(grid)
+    if top is None:
+        top = _below_header(grid)
+    body = np.arange(top, len(grid.kinds))
+    if not (grid.kinds[body] == NUMBER).any():
+        raise grid.error(top - 1, None, "there are no rows of numbers under this header")
+    exports.mend_header(grid, body)
+    return body
+
+
+def _below_header(grid: Grid) -> int:
+    if chosen := grid.options.header:
         found = np.flatnonzero(grid.row_numbers == chosen)
         if not found.size:
             raise ValueError(f"{grid.name}: row {chosen} is empty and cannot be the header")
         grid.header = int(found[0])
-    elif chosen is None:
-        grid.header = _header_of_words(grid)
-        if grid.header is None:
-            grid.header = _header_with_numbers(grid)
+        return grid.header + 1
+    for find in (_header_of_columns, _header_of_words, _header_with_numbers):
+        if chosen is None and grid.header is None:
+            grid.header = find(grid)
     top = _first_full_row(grid) if grid.header is None else grid.header
-    if not chosen:
-        grid.leave_out(range(top), "a title above the table")
-    body = np.arange(top + (grid.header is not None), len(grid.kinds))
-    if not (grid.kinds[body] == NUMBER).any():
-        raise grid.error(top, None, "there are no rows of numbers under this header")
-    return body
+    grid.leave_out(range(top), "a title above the table")
+    return top + (grid.header is not None)
 
 
-def is_count(values: np.ndarray) -> bool:
-    """Whether `values` go up in ones, as the numbers of rows or columns do."""
-    return len(values) > 1 and values[0] % 1 == 0 and bool((np.diff(values) == 1).all())
+def _no_numbers(grid: Grid) -> ValueError:
+    # The values fill a wide table but for its names, and the last column of a long one.
+    body = grid.cells[1:]
+    cells = body[:, 1:] if len(set(body[:, 0])) == len(body) else body[:, -1]
+    words = values.distinct_words(cells[cells != ""])
+    cure = ""
+    if body.shape[1] > 1 and 0 < len(words) <= values.MOST_LISTED and not grid.options.holds:
+        cure = f": if its words are values, pass {grid.options.ask_scores(words)}"
+    start = grid.text(0, 0)[:60]
+    return ValueError(f"{grid.name} has no rows of numbers; it starts with {start!r}{cure}")
+
+
+def _header_of_columns(grid: Grid) -> int | None:
+    """The first row with the headings that the user has named."""
+    named = {fold(key) for key in grid.options.columns or ()}
+    named = {key for key in named if not key.removeprefix("column ").isdecimal()}
+    rows = range(min(len(grid.cells), _SEARCHED_ROWS) if named else 0)
+    return next((row for row in rows if named <= set(map(fold, grid.cells[row]))), None)
 
 
 def _header_of_words(grid: Grid) -> int | None:
@@ -53,6 +75,8 @@ def _header_of_words(grid: Grid) -> int | None:
         known = len(worded) > 1 and any(grid.role(row, c) in _HEADING_ROLES for c in worded)
         count = np.count_nonzero(numbers[row])
         covers = 2 * len(labels) > np.count_nonzero(numeric) or (known and labels and not count)
+        if exports.is_short_header(grid, row):
+            covers, labels = True, [grid.text(row, column) for column in worded]
         # Under a row such as "Year, 2024" only a clear header counts: this may be a bad data row.
         clear = not count and (known or len(set(labels)) > 1 or _follows_gap(grid, row))
         if covers and len(labels) > count and (clear or not numbers_above):
@@ -111,17 +135,20 @@ def _header_with_numbers(grid: Grid) -> int | None:
     roles = [grid.role(row, column) for column in range(len(kinds))]
     if roles[0] in ("buyer", "good", "id") or "budget" in roles[1:]:
         return row
-    values, first_column = grid.values[row], grid.values[row + 1 :, 0]
+    numbers, first_column = grid.values[row], grid.values[row + 1 :, 0]
     if kinds[0] == BLANK:
-        counted = is_count(values[1:]) and is_count(first_column)
+        counted = is_count(numbers[1:]) and is_count(first_column)
         return row if counted or (below[:, 0] == TEXT).all() else None
     start = int(kinds[0] == TEXT)
-    values, following = values[start:], grid.values[row + 1, start:]
+    numbers, following = numbers[start:], grid.values[row + 1, start:]
+    if (grid.options.columns or grid.options.layout == "long") and numbers[:1].any():
+        return None  # pandas numbers columns from 0
     # A ranking also holds 1, 2, 3, but then so does the next row.
-    if len(values) > 2 and is_count(values) and not np.array_equal(np.sort(following), values):
+    counts = len(numbers) > 2 and is_count(numbers) and not grid.options.holds
+    if counts and not np.array_equal(np.sort(following), numbers):
         say, number = grid.options.say, int(grid.row_numbers[row])
         message = f"these numbers count up: pass {say('header', number)} if they name the goods"
-        if len(values) > 4:
+        if len(numbers) > 4:
             raise grid.error(row, None, f"{message}, or {say('header', 0)} if they are values")
         grid.caution(row, None, f"read as a buyer, but {message}")
     return None

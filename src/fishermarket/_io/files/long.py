@@ -1,122 +1,91 @@
 """Tables with a row per buyer and good."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fishermarket._io.files import totals, values
-from fishermarket._io.files.grid import BLANK, NO_VALUE, NUMBER, TEXT, Grid, cross, quote
-from fishermarket._io.files.table import Table, check_lengths, wanted_columns, wanted_rows
-from fishermarket._io.files.words import clean, fold, skeleton
-
-# Valuations stay sparse above this many pairs, if at most this share of them is listed.
-_SPARSE_PAIRS = 250_000
-_SPARSE_SHARE = 0.25
+from fishermarket._io.files import ignoring, totals, values, words
+from fishermarket._io.files.grid import BLANK, NO_VALUE, NUMBER, Grid, cross, quote
+from fishermarket._io.files.layout import Columns
+from fishermarket._io.files.table import KEYWORDS, Table, check_lengths
+from fishermarket._markets.long import Coded, RepeatedPairError, factorize, matrix
 
 
-class Columns(NamedTuple):
-    buyer: int
-    good: int
-    value: int
-    budget: int | None
-    supply: int | None
+class Listed(NamedTuple):
+    """The columns of a long table, with an entry per row of data."""
+
+    #: The rows' numbers in the file.
+    rows: np.ndarray
+    buyers: Coded
+    goods: Coded
+    values: np.ndarray
+    #: The columns of budgets and supplies by their positions, with NaN for an empty cell.
+    amounts: dict[int, np.ndarray]
 
 
-def find_columns(grid: Grid, body: np.ndarray) -> Columns | None:
-    """The columns of a long table, or None if the table is wide."""
-    layout, say = grid.options.layout, grid.options.say
-    if layout not in (None, "long"):
-        return None
-    columns = wanted_columns(grid)
-    roles = {column: grid.role(grid.header, column) for column in columns}
-    headed = {role: column for column, role in reversed(roles.items())}
-    amounts = headed.get("budget"), headed.get("supply")
-    rest = [column for column in columns if column not in amounts]
-    numbers = np.count_nonzero(grid.kinds[body] == NUMBER, axis=0)
-    worded = np.count_nonzero(grid.kinds[body] == TEXT, axis=0) > numbers
-    if "buyer" in headed and "good" in headed:
-        buyer, good = headed["buyer"], headed["good"]
-        numeric = [c for c in rest if c not in (buyer, good) and numbers[c] and not worded[c]]
-        found = [c for c in rest if roles[c] == "value"] or numeric
-        if len(found) == 1 and ("value" in headed or worded[good] or _repeats(grid, body, buyer)):
-            return Columns(buyer, good, found[0], *amounts)
-    if len(rest) == 3:
-        value = headed.get("value", next((c for c in rest[::-1] if not worded[c]), rest[2]))
-        buyer, good = (column for column in rest if column != value)
-        if roles[buyer] == "good" or roles[good] == "buyer":
-            buyer, good = good, buyer
-        named = worded[buyer] and worded[good] and numbers[value] and roles[good] != "remark"
-        if layout == "long" or (named and _repeats(grid, body, buyer)):
-            return Columns(buyer, good, value, *amounts)
-        if named and roles[good] is None:
-            raise ValueError(
-                f"{grid.name} has two columns of names and one of numbers: pass "
-                f"{say('layout', 'long')} if they are buyer, good and value, or "
-                f"{say('layout', 'wide')} if there is one good"
-            )
-        if grid.header is None and _are_index_pairs(grid.values[cross(body, rest[:2])]):
-            cure = f"pass {say('layout', 'long')} if the columns are buyer, good and value"
-            grid.caution(None, None, f"read as three goods; {cure}")
-    if layout == "long":
-        raise ValueError(f"{grid.name}: a long table needs columns headed buyer, good and value")
-    return None
-
-
-def read_long(grid: Grid, body: np.ndarray, columns: Columns) -> Table:
+def list_pairs(grid: Grid, body: np.ndarray, columns: Columns) -> Listed:
+    """The rows of data, without notes and totals."""
     used = [column for column in columns if column is not None]
-    numeric = used[2:]
-    for column in wanted_columns(grid):
-        stray = body[grid.kinds[body, column] == NUMBER]
-        if column not in used and stray.size and not grid.heading(column):
-            cure = grid.options.say("ignore", grid.column_key(column))
-            message = f"there is a value here but no heading: correct the row, or pass {cure}"
-            raise grid.error(stray[0], column, message)
-        if column not in used:
-            grid.caution(None, column, "left out, as it is no part of a long table")
-    rows = wanted_rows(grid, body, columns[:2])
-    values.settle(grid, rows, numeric)
+    rows = ignoring.wanted_rows(grid, body, {"buyer": columns.buyer, "good": columns.good})
+    note_unused(grid, rows, columns)
+    values.settle(grid, rows, used[2:])
     rows = _data_rows(grid, rows, columns)
     if not rows.size:
         raise ValueError(f"{grid.name} has no row with a buyer, a good and a value")
     check_lengths(grid, rows, used)
-    buyers, i = _encode(grid, rows, columns.buyer)
-    goods, j = _encode(grid, rows, columns.good)
-    if any(map(str.isdigit, grid.heading(columns.value))) and not any(
-        grid.role(grid.header, column) for column in used
-    ):
-        _refuse_header(grid, columns.value)
-    _refuse_repeats(grid, rows, columns, i * len(goods) + j)
+    buyers, goods = (factorize(grid.cells[rows, column]) for column in columns[:2])
     listed = values.take(grid, rows, [columns.value])[:, 0]
-    table = Table(_matrix(listed, i, j, (len(buyers), len(goods))), buyers, goods)
-    if columns.budget is not None:
-        table.budgets = _one_each(grid, rows, i, columns.budget, "budget")
-        table.budgets_from = grid.column_place(columns.budget)
-    if columns.supply is not None:
-        table.supplies = _one_each(grid, rows, j, columns.supply, "supply")
-        table.supplies_from = grid.column_place(columns.supply)
-    buyer, good, value = map(grid.column_place, used[:3])
+    amounts = {}
+    for what, column in zip(KEYWORDS, columns[3:], strict=True):
+        if column is not None:
+            given = grid.kinds[rows, column] != BLANK
+            amounts[column] = np.full(len(rows), np.nan)
+            amounts[column][given] = values.take(grid, rows[given], [column], what)[:, 0]
+    return Listed(grid.row_numbers[rows], buyers, goods, listed, amounts)
+
+
+def note_unused(grid: Grid, rows: np.ndarray, columns: Columns) -> None:
+    unused = [column for column in ignoring.wanted_columns(grid) if column not in columns]
+    if grid.header is not None:
+        # A number to the right of the headings may be the rest of one that a comma has split.
+        strays = [c for c in unused if c > min(columns[:3]) and not grid.heading(c)]
+        values.refuse_unheaded(grid, rows, strays, grid.kinds == NUMBER)
+    if unused:
+        note = f"{grid.name}, {grid.columns_place(unused)}: left out, as no part of a long table"
+        (grid.notes.facts if grid.options.columns else grid.notes.cautions).append(note)
+
+
+def assemble(grid: Grid, columns: Columns, listed: Listed) -> Table:
+    """The market. `grid` need hold no more than the top of the table."""
+    buyers = _named(grid, columns.buyer, listed.buyers, listed.rows, "buyer")
+    goods = _named(grid, columns.good, listed.goods, listed.rows, "good")
+    untold = not any(grid.role(grid.header, column) for column in columns if column is not None)
+    if untold and any(map(str.isdigit, grid.heading(columns.value))):
+        _refuse_header(grid, columns.value)
+    try:
+        table = Table(matrix(buyers, goods, listed.values), buyers.labels, goods.labels)
+    except RepeatedPairError as error:
+        raise _repeated(grid, columns, listed._replace(buyers=buyers, goods=goods), error) from None
+    for what, column, side in zip(KEYWORDS, columns[3:], (buyers, goods), strict=True):
+        if column is not None:
+            amounts = _one_each(grid, listed, side, column, what)
+            table.give(KEYWORDS[what], amounts, grid.column_place(column))
+    buyer, good, value = map(grid.column_place, columns[:3])
     grid.notes.facts.append(
         f"{grid.name} has a row per pair: buyers in {buyer}, goods in {good}, values in {value}"
     )
     return table
 
 
-def _repeats(grid: Grid, rows: np.ndarray, column: int) -> bool:
-    return len(set(grid.cells[rows, column])) < len(rows)
-
-
-def _are_index_pairs(pairs: np.ndarray) -> bool:
-    if len(pairs) < 6 or (pairs % 1 != 0).any():
-        return False
-    repeated = all(2 * len(np.unique(side)) <= len(pairs) for side in pairs.T)
-    return repeated and len(np.unique(pairs, axis=0)) == len(pairs)
+def _error(grid: Grid, number: int, column: int, message: str) -> ValueError:
+    return ValueError(f"{grid.name}, row {number}, {grid.column_place(column)}: {message}")
 
 
 def _data_rows(grid: Grid, rows: np.ndarray, columns: Columns) -> np.ndarray:
     """`rows` without units, notes and totals, none of which names both a buyer and a good."""
     named = grid.kinds[cross(rows, columns[:2])] > NO_VALUE
     data, others = rows[named.all(axis=1)], rows[~named.all(axis=1)]
-    notes, sums = [], []
+    notes, sums, nameless = [], [], []
     for row in others.tolist():
         unnamed = [column for column in columns[:2] if grid.kinds[row, column] <= NO_VALUE]
         line = grid.values[row, [columns.value]]
@@ -127,49 +96,74 @@ def _data_rows(grid: Grid, rows: np.ndarray, columns: Columns) -> np.ndarray:
         ):
             sums.append(row)
         else:
-            cure = grid.options.say("ignore", grid.row_place(row))
-            raise grid.error(row, unnamed[0], f"the name is missing: fill it in, or pass {cure}")
+            nameless.append((row, unnamed[0]))
+    if nameless:
+        cure = _leave_out(grid, grid.row_numbers[[row for row, _ in nameless]])
+        raise grid.error(*nameless[0], f"the name is missing: fill it in{cure}")
     grid.leave_out(notes, "a note, with no value")
     grid.leave_out(sums, "totals")
     return data
 
 
-def _encode(grid: Grid, rows: np.ndarray, column: int) -> tuple[tuple[str, ...], np.ndarray]:
-    """The distinct names in order of appearance, and each row's index among them."""
-    cells = grid.cells[rows, column].tolist()
-    index: dict[str, int] = {}
-    names: list[str] = []
-    code, respelt = {}, []
-    for cell in dict.fromkeys(cells):
-        name = clean(cell)
-        code[cell] = index.setdefault(fold(name), len(names))
-        if code[cell] == len(names):
-            names.append(name)
-        elif name != names[code[cell]]:
-            respelt.append(f"{quote(name)} was read as {quote(names[code[cell]])}")
-    if respelt:
-        grid.caution(
-            None, column, respelt[0] + f", and {len(respelt) - 1:,} more" * bool(respelt[1:])
-        )
+def _leave_out(grid: Grid, numbers: np.ndarray) -> str:
+    if len(numbers) > values.MOST_LISTED:
+        return f"; {len(numbers) - 1:,} more rows have this fault"
+    return f", or pass {grid.options.say('ignore', *(f'row {number}' for number in numbers))}"
+
+
+def _named(grid: Grid, column: int, ids: Coded, rows: np.ndarray, side: str) -> Coded:
+    """`ids` with clean names for labels, and one code for all the spellings of a name."""
+    names = words.clean_all(ids.labels)
+    folded = words.fold_all(names)
+    codes, known = ids.codes, set(folded)
+    if len(known) < len(names):
+        merged = factorize(folded)
+        first = np.unique(merged.codes, return_index=True)[1]
+        spellings = zip(names, (names[k] for k in first[merged.codes]), strict=True)
+        if respelt := [f"{quote(a)} was read as {quote(b)}" for a, b in spellings if a != b]:
+            more = f", and {len(respelt) - 1:,} more" * bool(respelt[1:])
+            grid.caution(None, column, respelt[0] + more)
+        names, folded = [names[k] for k in first], [folded[k] for k in first]
+        codes = merged.codes[codes]
+    coded = Coded(tuple(names), codes)
     _note_lookalikes(grid, column, names)
-    if grid.role(grid.header, column) is None and fold(grid.heading(column)) in index:
+    if grid.role(grid.header, column) is None and words.fold(grid.heading(column)) in known:
         _refuse_header(grid, column)
-    codes = np.array([code[cell] for cell in cells], dtype=np.int64)
-    _refuse_reserved(grid, rows[np.unique(codes, return_index=True)[1]], column)
-    return tuple(names), codes
+    # Totals, budgets and supplies that were unpivoted with the values are not valuations.
+    whole = "\n".join(folded)
+    present = [word for word in words.AMOUNT_WORDS if word in whole]
+    suspects = {k for word in present for k, key in enumerate(folded) if word in key}
+    roles = {names[k]: words.role(names[k]) for k in sorted(suspects)}
+    reserved = {
+        name: role
+        for name, role in roles.items()
+        if (role in ("total", "budget") or words.fold(name) == "supply") and not grid.is_kept(name)
+    }
+    for name, role in reserved.items():
+        say, keys = grid.options.say, [f"{side} {name}" for name in reserved]
+        cure = f"pass {say('ignore', *keys)}" if role == "total" else f"add a {role} column"
+        raise _error(
+            grid,
+            rows[coded.first_row(names.index(name))],
+            column,
+            f"{quote(name)} stands among the names: {cure}, "
+            f"or pass {say('keep', *reserved)} if that is really a name",
+        )
+    return coded
 
 
 def _note_lookalikes(grid: Grid, column: int, names: list[str]) -> None:
     seen: dict[str, str] = {}
-    for name in names:
-        # Numbered names, such as 1-12 and 11-2, look alike by design.
-        if (first := seen.setdefault(skeleton(name), name)) != name and not name[-1].isdigit():
+    # Numbered names, such as 1-12 and 11-2, look alike by design.
+    for name in [name for name in names if not name[-1].isdigit()]:
+        if (first := seen.setdefault(words.skeleton(name), name)) != name:
             grid.caution(None, column, f"{quote(first)} and {quote(name)} were read as two names")
             return
 
 
 def _refuse_header(grid: Grid, column: int) -> None:
-    if grid.header is not None and grid.options.header is None:
+    named = any(not key.removeprefix("column ").isdecimal() for key in grid.options.columns or ())
+    if grid.header is not None and grid.options.header is None and not named:
         say, number = grid.options.say, int(grid.row_numbers[grid.header])
         raise grid.error(
             grid.header,
@@ -178,58 +172,31 @@ def _refuse_header(grid: Grid, column: int) -> None:
         )
 
 
-def _refuse_reserved(grid: Grid, rows: np.ndarray, column: int) -> None:
-    """Totals, budgets and supplies that were unpivoted with the values are not valuations."""
-    for row in rows:
-        if (role := grid.role(row, column)) in ("total", "budget") or (
-            role == "supply" and grid.text(row, column).casefold() == role
-        ):
-            name, say = grid.text(row, column), grid.options.say
-            cure = f"pass {say('ignore', name)}" if role == "total" else f"add a {role} column"
-            raise grid.error(
-                row,
-                column,
-                f"{quote(name)} stands among the names: {cure}, "
-                f"or pass {say('keep', name)} if that is really a name",
-            )
+def _repeated(grid: Grid, columns: Columns, listed: Listed, error: RepeatedPairError) -> ValueError:
+    k = error.later
+    buyer, good = (quote(str(side.labels[side.codes[k]])) for side in listed[1:3])
+    return _error(
+        grid,
+        listed.rows[k],
+        columns.value,
+        f"the value of {good} to {buyer} is a duplicate of row {listed.rows[error.earlier]}: "
+        f"remove one{_leave_out(grid, listed.rows[error.repeats])}",
+    )
 
 
-def _refuse_repeats(grid: Grid, rows: np.ndarray, columns: Columns, pairs: np.ndarray) -> None:
-    _, first, which = np.unique(pairs, return_index=True, return_inverse=True)
-    again = np.flatnonzero(first[which] != np.arange(len(pairs)))
-    if again.size:
-        row, earlier = rows[again[0]], rows[first[which[again[0]]]]
-        buyer, good = (quote(grid.text(row, column)) for column in columns[:2])
-        raise grid.error(
-            row,
-            columns.value,
-            f"the value of {good} to {buyer} is a duplicate of {grid.row_place(earlier)}: "
-            f"remove one, or pass {grid.options.say('ignore', grid.row_place(row))}",
-        )
-
-
-def _matrix(listed: np.ndarray, i: np.ndarray, j: np.ndarray, shape: tuple[int, int]) -> Any:
-    pairs = shape[0] * shape[1]
-    if pairs > _SPARSE_PAIRS and len(listed) <= _SPARSE_SHARE * pairs:
-        from scipy.sparse import csr_array
-
-        valued = listed > 0
-        return csr_array((listed[valued], (i[valued], j[valued])), shape=shape)
-    dense = np.zeros(shape)
-    dense[i, j] = listed
-    return dense
-
-
-def _one_each(grid: Grid, rows: np.ndarray, codes: np.ndarray, column: int, what: str) -> Any:
+def _one_each(grid: Grid, listed: Listed, side: Coded, column: int, what: str) -> np.ndarray:
     """A budget for each buyer or a supply for each good, given once or repeated unchanged."""
-    given = grid.kinds[rows, column] != BLANK
-    # Each name's first row with an amount, or else its first row, for `take` to complain of.
-    order = np.argsort(~given, kind="stable")
-    first = rows[order[np.unique(codes[order], return_index=True)[1]]]
-    amounts = values.take(grid, first, [column], what)[:, 0]
-    differs = values.take(grid, rows[given], [column], what)[:, 0] != amounts[codes[given]]
-    if differs.any():
-        at = np.flatnonzero(given)[np.argmax(differs)]
-        message = f"this {what} differs from the one in {grid.row_place(first[codes[at]])}"
-        raise grid.error(rows[at], column, message)
-    return amounts
+    cells = listed.amounts[column]
+    given = np.flatnonzero(~np.isnan(cells))
+    first = np.full(len(side.labels), len(cells))
+    np.minimum.at(first, side.codes[given], given)
+    if (first == len(cells)).any():
+        k = side.first_row(int(np.argmax(first)))
+        message = f"the {what} is missing: write a number, or 0 for none"
+    elif (differs := cells[given] != cells[first][side.codes[given]]).any():
+        k = given[np.argmax(differs)]
+        message = f"this {what} differs from the one in row {listed.rows[first[side.codes[k]]]}"
+    else:
+        return cells[first]
+    cure = f"pass {ignoring.advice(grid, columns=[column])} if the column is no {what}"
+    raise _error(grid, listed.rows[k], column, f"{message}; {cure}")

@@ -4,8 +4,9 @@ import re
 
 import numpy as np
 
+from fishermarket._io.files import ignoring
+from fishermarket._io.files.exports import index_columns, is_count
 from fishermarket._io.files.grid import BLANK, FAULT, NUMBER, TEXT, Grid, cross
-from fishermarket._io.files.header import is_count
 from fishermarket._io.files.words import fold
 
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b|\d\d?:\d\d")
@@ -19,13 +20,15 @@ def split_columns(grid: Grid, rows: np.ndarray, columns: list[int]) -> tuple[int
     counts = [np.count_nonzero(kinds == kind, axis=0) for kind in (NUMBER, TEXT, FAULT)]
     numbers, texts, faults = counts
     roles = {column: grid.role(grid.header, column) for column in columns}
-    first = columns[0]
+    first, indexes = columns[0], index_columns(grid, rows, columns)
+    # After an index, "product" is likelier to be a good than to head the names.
+    leading = [c for c in columns[: len(indexes) + 1] if c == first or roles[c] != "good"]
     worded = [c for c in columns if texts[c] > numbers[c] and not _holds_measures(grid, rows, c)]
     announced = [
         c
         for c in columns
-        if (roles[c] in ("buyer", "good") and (c == first or texts[c] or not numbers[c]))
-        or (roles[c] == "id" and (c == first or "id" in grid.heading(c).casefold()))
+        if (roles[c] in ("buyer", "good") and (c in leading or texts[c] or not numbers[c]))
+        or (roles[c] == "id" and (c in leading or "id" in grid.heading(c).casefold()))
         or grid.heading(c).casefold() == "buyer"
     ]
     if grid.options.names is not None:
@@ -48,13 +51,17 @@ def split_columns(grid: Grid, rows: np.ndarray, columns: list[int]) -> tuple[int
         )
         if names is None and first not in announced and roles[first] != "budget":
             names = first if _holds_ids(grid, rows, columns) else None
+        elif names not in (None, first) and first not in (*announced, *indexes):
+            indexes = [first] if _counts_rows(grid, rows, first) else []
     numeric = []
     for column in columns:
         if column == names:
             continue
+        index = column in indexes and (names is not None or column != first)
         prose = column in worded and not numbers[column] and not faults[column]
+        prose &= not grid.options.scores  # these may be words that have no score
         remark = roles[column] == "remark" and (texts[column] or not numbers[column])
-        if column in announced or remark or (prose and roles[column] != "budget"):
+        if column in announced or index or remark or (prose and roles[column] != "budget"):
             if (kinds[:, column] != BLANK).any():
                 grid.caution(None, column, "left out, as it holds labels and not values")
         else:
@@ -95,6 +102,20 @@ def _holds_measures(grid: Grid, rows: np.ndarray, column: int) -> bool:
     return 2 * measures > len(found)
 
 
+def _counts_rows(grid: Grid, rows: np.ndarray, column: int) -> bool:
+    """Whether a column to the left of the names only numbers the rows."""
+    ids = grid.values[rows, column]
+    if len(ids) < 3 or not is_count(ids) or ids[0] > 1 or grid.role(grid.header, column):
+        return False
+    if grid.is_kept(grid.column_key(column)):
+        return False
+    if len(ids) > 4 and not grid.heading(column):
+        return True
+    cure = ignoring.advice(grid, columns=[column])
+    grid.caution(None, column, f"read as a good, but if it only numbers the rows, pass {cure}")
+    return False
+
+
 def _holds_ids(grid: Grid, rows: np.ndarray, columns: list[int]) -> bool:
     """Whether the numbers in the first column are the names of the rows."""
     first, *others = columns
@@ -109,6 +130,8 @@ def _holds_ids(grid: Grid, rows: np.ndarray, columns: list[int]) -> bool:
         return False
     if grid.header is not None and not grid.heading(first):
         return True
+    if grid.options.holds not in (None, "max_each"):
+        return len(others) == 1 and len(ids) > 1  # names, and an amount for each
     say, number = grid.options.say, int(grid.column_numbers[first])
     message = f"these look like IDs: pass {say('names', number)} if they name the buyers"
     largest = np.nanmax(grid.values[cross(rows, others)], initial=0)

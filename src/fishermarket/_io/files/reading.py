@@ -3,28 +3,34 @@
 import math
 import os
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import IO, Any
 
+import numpy as np
+
 from fishermarket._backends.arrays import is_sparse
-from fishermarket._io.files import long, text
-from fishermarket._io.files.amounts import read_amounts
+from fishermarket._io.files import apart, bulk, layout, long, seats, text
+from fishermarket._io.files.amounts import AMOUNTS
 from fishermarket._io.files.arrays import read_arrays
-from fishermarket._io.files.grid import Grid
 from fishermarket._io.files.header import find_body
 from fishermarket._io.files.options import Notes, Options
+from fishermarket._io.files.parquet import Parquet
+from fishermarket._io.files.preflib import read_categories
 from fishermarket._io.files.source import Source, check_bytes, is_source, open_source
-from fishermarket._io.files.table import Table
+from fishermarket._io.files.table import KEYWORDS, Table
 from fishermarket._io.files.wide import read_wide
-from fishermarket._io.files.words import clean
+from fishermarket._io.files.words import fold
 from fishermarket._io.files.workbook import Workbook
 from fishermarket._markets import utilities
-from fishermarket._markets.labels import listing, strip_labels
+from fishermarket._markets.chunk import LIMITS
+from fishermarket._markets.labels import align_limits, listing, strip_labels
 from fishermarket._markets.market import Market
 from fishermarket._wlcp.problem import WLCP
 
 File = str | os.PathLike[str] | IO[Any]
+
+_TABLES = ("text", "xlsx", "parquet")
 
 
 def read(
@@ -34,6 +40,12 @@ def read(
     supplies: Any = None,
     utility: str | None = None,
     rho: float | None = None,
+    max_each: Any = None,
+    max_total: Any = None,
+    max_utility: Any = None,
+    reserves: Any = None,
+    columns: Sequence[str | int] | None = None,
+    scores: Mapping[str, float] | None = None,
     layout: str | None = None,
     header: int | None = None,
     names: str | int | None = None,
@@ -45,7 +57,11 @@ def read(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Market | WLCP:
-    """Read a market from CSV, TSV, .xlsx, .npz, .mat or .json, or a WLCP from the last three.
+    """Read a market, or a WLCP, from a file.
+
+    Tables come as delimited text, .xlsx or Parquet; named arrays, and so a WLCP, as .npz, .mat
+    or .json; one matrix as .npy, SciPy's sparse .npz or Matrix Market. PrefLib's .cat and
+    Spliddit's instances are read too.
 
     The form of a table is worked out from its content. Where that is ambiguous, the error
     names the place and the argument that settles it. Whatever is left out or assumed (a
@@ -60,6 +76,13 @@ def read(
         file's own.
     utility, rho : optional
         As for `Market`. They replace the file's own; the default is linear.
+    max_each, max_total, max_utility, reserves : number, path, file or array_like, optional
+        Limits, given as budgets are. A name that a table leaves out has no limit.
+    columns : sequence of three str or int, optional
+        The buyer's, the good's and the value's column in a long table, by heading or
+        counted from 1.
+    scores : mapping, optional
+        The value of each word, in any letter case, as in ``{"yes": 2, "no": 0}``.
     layout : {"wide", "long", "transposed"}, optional
         A row per buyer, a row per buyer and good, or a row per good.
     header : int, optional
@@ -67,7 +90,8 @@ def read(
     names : str or int, optional
         The column of names, by heading or counted from 1, or 0 for none.
     ignore : str or sequence of str, optional
-        Rows and columns to leave out: by name, or as ``"row 7"`` or ``"column 3"``.
+        Rows and columns to leave out: by name, or as ``"row 7"`` or ``"column 3"``, or in
+        a long table as ``"buyer 12"`` or ``"good 12"``.
     keep : str or sequence of str, optional
         Names such as ``"Total"`` that really are buyers or goods.
     missing : str or sequence of str, optional
@@ -97,71 +121,61 @@ def read(
     (('A', 'B'), ('tea', 'cake'))
     >>> market.valuations.tolist()
     [[1.5, 3.0], [4.0, 0.0]]
+    >>> bids = io.StringIO("who,paper,bid,day\\nA,7,yes,1\\nA,9,no,1\\nB,9,Yes,2")
+    >>> fm.read(bids, columns=(1, 2, "bid"), scores={"yes": 2, "no": 0}).valuations.tolist()
+    [[2.0, 0.0], [0.0, 2.0]]
     """
-    listed = (_words(item) for item in (ignore, keep, missing))
-    ignored, kept, empty = listed
-    options = Options(
-        layout, header, names, ignored, kept, empty, decimal, delimiter, encoding, sheet
-    )
-    problem, notes = load(path, options, budgets, supplies, utility, rho)
+    form = (layout, header, names, ignore, keep, missing, decimal, delimiter, encoding, sheet)
+    given = (budgets, supplies, max_each, max_total, max_utility, reserves)
+    amounts = dict(zip(AMOUNTS, given, strict=True))
+    problem, notes = load(path, Options(*form, columns, scores), amounts, utility, rho)
     if notes.cautions:
         warnings.warn("\n".join(notes.cautions), stacklevel=2)
     return problem
 
 
 def load(
-    path: File,
-    options: Options,
-    budgets: Any = None,
-    supplies: Any = None,
-    utility: str | None = None,
-    rho: float | None = None,
+    path: File, options: Options, amounts: dict[str, Any], utility: str | None, rho: float | None
 ) -> tuple[Market | WLCP, Notes]:
-    """As `read`, with the notes on how the file was read."""
-    source, notes = open_source(path), Notes()
-    amounts = {"budget": budgets, "supply": supplies}
-    if source.kind in ("text", "xlsx"):
+    """As `read`, with the notes on how the file was read. `amounts` has the keys of `AMOUNTS`."""
+    source, notes, amounts = open_source(path), Notes(), dict(amounts)
+    for keyword in LIMITS:
+        if isinstance(amounts[keyword], str):
+            with suppress(ValueError):
+                amounts[keyword] = float(amounts[keyword])
+    stored: dict[str, Any] = {}
+    if source.kind in _TABLES:
         table = _read_table(source, options, notes, amounts)
+    elif source.kind == "cat":
+        _refuse_table_options(source, options, amounts, "encoding", "scores")
+        table = read_categories(source, options, notes)
     else:
         stored = read_arrays(source, options, notes)
+        _refuse_table_options(source, options, amounts, *["encoding"] * (source.kind == "json"))
         if "valuations" not in stored:
-            if any(value is not None for value in (budgets, supplies, utility, rho)):
+            if any(value is not None for value in (*amounts.values(), utility, rho)):
                 raise ValueError(
-                    f"{source.name} is no market: it has no budgets, supplies or utility"
+                    f"{source.name} is no market: it has no budgets, supplies, limits or utility"
                 )
-            _refuse_table_options(source, options, amounts)
             return _build(source, WLCP, **stored), notes
-        _refuse_table_options(source, options, amounts)
-        own_utility, own_rho = stored.pop("utility", None), stored.pop("rho", None)
-        if rho is None and utility in (None, own_utility):
-            rho = own_rho
-        utility = utility or own_utility
-        table = _from_arrays(source, stored)
-    for what, given in amounts.items():
-        _set_amounts(table, what, given, options, notes)
-    if unmatched := sorted((options.ignored | options.kept) - notes.matched):
-        raise ValueError(f"{source.name} has nothing called {listing(unmatched)} to ignore or keep")
+        if rho is None and utility in (None, stored.get("utility")):
+            rho = stored.get("rho")
+        utility = utility or stored.get("utility")
+        table = _from_arrays(source, stored, notes)
     utility = utility or "linear"
     if is_sparse(table.valuations) and not utilities.get(utility).create(rho).takes_sparse:
         check_bytes(8 * math.prod(table.valuations.shape), source.name)
         table.valuations = table.valuations.toarray()
-    market = _build(
-        source,
-        Market,
-        valuations=table.valuations,
-        budgets=table.budgets,
-        supplies=table.supplies,
-        utility=utility,
-        rho=rho,
-        buyers=table.buyers,
-        goods=table.goods,
-    )
-    return market, notes
-
-
-def _words(given: Any) -> tuple[str, ...]:
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    return tuple(map(clean, given if several else [] if given is None else [given]))
+    for keyword, given in amounts.items():
+        apart.set_amounts(table, keyword, given, options, notes)
+    if "agent_conflicts" in stored:
+        seats.forbid(table, stored["agent_conflicts"], source.name, notes)
+    # A name that had no special meaning is kept anyway.
+    known = set(map(fold, (*(table.buyers or ()), *(table.goods or ())) if options.keep else ()))
+    if unmatched := sorted({*options.ignored, *(options.kept - known)} - notes.matched):
+        raise ValueError(f"{source.name} has nothing called {listing(unmatched)} to ignore or keep")
+    arguments = {"utility": utility, "rho": rho, "buyers": table.buyers, "goods": table.goods}
+    return _build(source, Market, valuations=table.valuations, **table.amounts, **arguments), notes
 
 
 def _read_table(source: Source, options: Options, notes: Notes, amounts: dict[str, Any]) -> Table:
@@ -169,70 +183,49 @@ def _read_table(source: Source, options: Options, notes: Notes, amounts: dict[st
         book = Workbook(source, options, notes)
         grid = book.table("value")
         # Sheets named for budgets and supplies stand in for the files that were not given.
-        for what, given in amounts.items():
-            if given is None and (title := book.titled(what)):
-                sheet = book.grid(title, _for_amounts(options))
-                amounts[what] = sheet if sheet.name != grid.name and sheet.kinds.size else None
+        for what, keyword in KEYWORDS.items():
+            if amounts[keyword] is None and (title := book.titled(what)):
+                sheet = book.grid(title, apart.shared(options, keyword))
+                amounts[keyword] = sheet if sheet.name != grid.name and sheet.kinds.size else None
+    elif source.kind == "parquet":
+        file = Parquet(source, options)
+        if table := file.read_large(notes):
+            return table
+        grid = file.grid(notes)
     elif options.sheet is not None:
         raise ValueError(f"{source.name} is a text file and has no sheets")
+    elif table := bulk.read_text(source, options, notes):
+        return table
     else:
         grid = text.read_grid(source, options, notes)
     body = find_body(grid)
-    columns = long.find_columns(grid, body)
-    table = read_wide(grid, body) if columns is None else long.read_long(grid, body, columns)
-    # A name that had no special meaning is kept anyway.
-    for name in (*(table.buyers or ()), *(table.goods or ())) if options.keep else ():
-        grid.is_kept(name)
-    return table
+    if columns := layout.find_columns(grid, body):
+        return long.assemble(grid, columns, long.list_pairs(grid, body, columns))
+    return read_wide(grid, body)
 
 
-def _refuse_table_options(source: Source, options: Options, amounts: dict[str, Any]) -> None:
-    usable = ["encoding"] if source.kind == "json" else []
-    if any(map(is_source, amounts.values())):
-        usable = _for_amounts(options).given()
+def _refuse_table_options(
+    source: Source, options: Options, amounts: dict[str, Any], *usable: str
+) -> None:
+    usable += apart.SHARED if any(map(is_source, amounts.values())) else ()
     if idle := [option for option in options.given() if option not in usable]:
         raise ValueError(f"{source.name} holds arrays, and {idle[0]} applies only to a table")
 
 
-def _from_arrays(source: Source, stored: dict[str, Any]) -> Table:
+def _from_arrays(source: Source, stored: dict[str, Any], notes: Notes) -> Table:
+    origins = seats.translate(stored, source.name, notes)
+    limits = {key: stored[key] for key in LIMITS if key in stored}
+    keys = ("valuations", "budgets", "supplies", "buyers", "goods")
     valuations, budgets, supplies, buyers, goods = _build(
-        source,
-        strip_labels,
-        **(dict.fromkeys(("budgets", "supplies", "buyers", "goods")) | stored),
+        source, strip_labels, **{key: stored.get(key) for key in keys}
     )
     if valuations.ndim < 2:
         raise ValueError(f"{source.name}: valuations must be a matrix, with a row per buyer")
-    return Table(valuations, buyers, goods, budgets, supplies, source.name, source.name)
-
-
-def _for_amounts(options: Options) -> Options:
-    """The options that also hold for a table of budgets or supplies."""
-    return replace(options, layout=None, header=None, names=None, sheet=None, delimiter=None)
-
-
-def _set_amounts(table: Table, what: str, given: Any, options: Options, notes: Notes) -> None:
-    """Put in the budgets or supplies that were given apart, and note where they come from."""
-    field, names, axis = (
-        ("budgets", table.buyers, -2) if what == "budget" else ("supplies", table.goods, -1)
-    )
-    own = None if getattr(table, field) is None else getattr(table, f"{field}_from")
-    if given is None:
-        notes.facts.append(f"{field} from {own}" if own else f"no {field} given: each is 1")
-        return
-    if is_source(given):
-        given = _amounts_grid(open_source(given), what, _for_amounts(options), notes)
-    if isinstance(given, Grid):
-        notes.facts.append(f"{field} from {given.name}" + f", in place of {own}" * bool(own))
-        given = read_amounts(given, what, names, table.valuations.shape[axis])
-    setattr(table, field, given)
-
-
-def _amounts_grid(source: Source, what: str, options: Options, notes: Notes) -> Grid:
-    if source.kind == "xlsx":
-        return Workbook(source, options, notes).table(what)
-    if source.kind != "text":
-        raise ValueError(f"{source.name}: give each {what} in a CSV, TSV or .xlsx table")
-    return text.read_grid(source, options, notes)
+    if "supplies" in origins and np.size(supplies) == 1:
+        supplies = np.full(valuations.shape[-1], np.ravel(supplies)[0])
+    limits, buyers, goods = _build(source, align_limits, limits=limits, buyers=buyers, goods=goods)
+    amounts = {"budgets": budgets, "supplies": supplies} | limits
+    return Table(valuations, buyers, goods, amounts, dict.fromkeys(amounts, source.name) | origins)
 
 
 def _build(source: Source, make: Any, **arguments: Any) -> Any:

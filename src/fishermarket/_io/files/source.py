@@ -3,6 +3,7 @@
 import gzip
 import io
 import os
+import re
 import sys
 import zipfile
 import zlib
@@ -15,11 +16,12 @@ MAX_CELLS = 25_000_000
 
 _BLOCK = 2**24
 _SAVE_AS = "save it as CSV or .xlsx"
+_PREFLIB = re.compile(rb"(?m)^# *DATA TYPE: *(?:cat|[st]o[ci]|wmd)\s")
+_MAGIC = {b"PAR1": "parquet", b"\x93NUMPY": "npy"}
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": f"an old .xls or a password-protected workbook: {_SAVE_AS}",
     b"%PDF": f"a PDF document: {_SAVE_AS}",
-    b"PAR1": "a Parquet file: load it with pandas and pass the DataFrame to Market",
-    b"\x93NUMPY": "a .npy file: save it with numpy.savez(file, valuations=...)",
+    b"ARROW1": "an Arrow or Feather file: save it as Parquet",
     b"\x89HDF": "an HDF5 file: save it as .npz, or in MATLAB with save -v7",
     b"\x1f\x8b": "compressed twice: unpack it",
     b"\xfd7zXZ": "an xz archive: unpack it",
@@ -33,7 +35,7 @@ _FOREIGN = {
 
 @dataclass(frozen=True)
 class Source:
-    """A file's content. `kind` is "text", "json", "xlsx", "npz" or "mat"."""
+    """A file's content. `kind` is "text", or the usual ending of such a file, without the dot."""
 
     name: str
     data: bytes
@@ -60,8 +62,8 @@ def open_source(path: Any) -> Source:
     else:
         name = os.fspath(path)
         with open(os.path.expanduser(name), "rb") as file:
-            check_bytes(os.fstat(file.fileno()).st_size, name)
-            data = _read_bounded(file, name)
+            check_bytes(size := os.fstat(file.fileno()).st_size, name)
+            data = _read_bounded(file, name, size + 1)
     if data.startswith(b"\x1f\x8b"):
         data = _gunzip(data, name)
     if not data or data.isspace():
@@ -85,12 +87,13 @@ def check_cells(count: int, name: str) -> None:
         )
 
 
-def _read_bounded(stream: IO[Any], name: str) -> bytes:
-    content = io.BytesIO()
-    while block := stream.read(_BLOCK):
-        content.write(block.encode(errors="surrogateescape") if isinstance(block, str) else block)
-        check_bytes(content.tell(), name)
-    return content.getvalue()
+def _read_bounded(stream: IO[Any], name: str, expected: int = 0) -> bytes:
+    blocks: list[bytes] = []
+    total = 0
+    while block := stream.read(max(expected - total, _BLOCK)):
+        blocks.append(block.encode(errors="surrogateescape") if isinstance(block, str) else block)
+        check_bytes(total := total + len(blocks[-1]), name)
+    return b"".join(blocks)
 
 
 def _gunzip(data: bytes, name: str) -> bytes:
@@ -109,15 +112,22 @@ def _kind(data: bytes, name: str) -> str:
         return _archive_kind(data, name)
     if data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI"):
         return "mat"
+    for magic, kind in _MAGIC.items():
+        if data.startswith(magic):
+            return kind
     for magic, what in _FOREIGN.items():
         if data.startswith(magic):
             raise ValueError(f"{name} is {what}")
     suffix = Path(name.lower().removesuffix(".gz")).suffix
-    if suffix in (".npz", ".mat"):
+    if suffix in (".npz", ".npy", ".mat", ".parquet"):
         raise ValueError(f"{name} is not a {suffix} file" + " (save -v7)" * (suffix == ".mat"))
     start = data[:256].translate(None, b"\0\xef\xbb\xbf\xff\xfe \t\r\n")
     if start.lower().startswith((b"<!doctype", b"<html", b"<?xml", b"<table")):
         raise ValueError(f"{name} is HTML or XML: {_SAVE_AS}")
+    if start.lower().startswith(b"%%matrixmarket"):
+        return "mtx"
+    if (suffix == ".cat" and start.startswith(b"#")) or _PREFLIB.search(data[:4096]):
+        return "cat"
     return "json" if suffix == ".json" or start.startswith((b'{"', b"[[")) else "text"
 
 

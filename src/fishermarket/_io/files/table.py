@@ -1,7 +1,7 @@
 """A market as a file gives it, and what the layouts share."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,18 +9,23 @@ import numpy as np
 from fishermarket._io.files.grid import Grid, Positions, quote
 from fishermarket._io.files.words import fold
 
+#: The keyword of `Market` for each role.
+KEYWORDS = {"budget": "budgets", "supply": "supplies"}
+
 
 @dataclass
 class Table:
-    """The arguments of `Market`. A `_from` says where in the file that amount stood."""
+    """The arguments of `Market`. `amounts` holds those that the file gives, by their keywords."""
 
     valuations: Any
     buyers: Any = None
     goods: Any = None
-    budgets: Any = None
-    supplies: Any = None
-    budgets_from: str = ""
-    supplies_from: str = ""
+    amounts: dict[str, Any] = field(default_factory=dict)
+    #: Where in the file each of the amounts stood.
+    origins: dict[str, str] = field(default_factory=dict)
+
+    def give(self, keyword: str, amount: Any, origin: str) -> None:
+        self.amounts[keyword], self.origins[keyword] = amount, origin
 
 
 def distinct_names(grid: Grid, cells: Iterable[tuple[int, int]], cure: str = "") -> tuple[str, ...]:
@@ -38,30 +43,6 @@ def distinct_names(grid: Grid, cells: Iterable[tuple[int, int]], cure: str = "")
             raise grid.error(row, column, message)
         names.append(name)
     return tuple(names)
-
-
-def wanted_columns(grid: Grid) -> list[int]:
-    """All columns but those that the user leaves out."""
-    columns = range(grid.kinds.shape[1])
-    if not grid.options.ignore:
-        return list(columns)
-    wanted = [column for column in columns if not grid.is_ignored(grid.column_key(column))]
-    if not wanted:
-        raise ValueError(f"{grid.name}: every column is ignored")
-    return wanted
-
-
-def wanted_rows(grid: Grid, rows: np.ndarray, named_in: Iterable[int]) -> np.ndarray:
-    """`rows` without those that the user leaves out, by number or by a name in these columns."""
-    if not grid.options.ignore:
-        return rows
-    columns = list(named_in)
-
-    def ignored(row: int) -> bool:
-        names = (grid.row_place(row), *(grid.text(row, column) for column in columns))
-        return any(map(grid.is_ignored, names))
-
-    return rows[[not ignored(row) for row in rows]]
 
 
 def check_lengths(grid: Grid, rows: np.ndarray, columns: Positions) -> None:

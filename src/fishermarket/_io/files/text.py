@@ -3,8 +3,10 @@
 import codecs
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
+from operator import methodcaller
+from typing import Any
 
 from fishermarket._io.files import numerals
 from fishermarket._io.files.grid import Grid
@@ -19,8 +21,12 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 # In order of precedence: a comma is the likeliest to be part of a cell.
-_DELIMITERS = "\t;|,"
+_DELIMITERS = ("\t", ";", "|", ",", "::")
+#: Parsers split at one character, so this stands in for a longer delimiter.
+STAND_IN = "\x1f"
 _SAMPLE = 65536
+# A line of sizes, then numbers that are split by tabs in some lines and by spaces in others.
+_SPLIDDIT = re.compile(r"\s*\d+ +\d+[ \t]*\n[ \t]*\n[\d.\s]*")
 _END = "\uffff"
 
 
@@ -34,11 +40,15 @@ def read_grid(source: Source, options: Options, notes: Notes) -> Grid:
     delimiter = options.delimiter
     if declared := re.match(r'(?i)"?sep=(.)"?[,;\t ]*(?=\n)', text):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
+    if delimiter is None and _SPLIDDIT.fullmatch(text):
+        text, delimiter = text.replace("\t", " "), " "
     delimiter = delimiter or _find_delimiter(text[:_SAMPLE])
     if delimiter == " ":
         text = re.sub(r"(?m)(?<! ) +$", "", text)
     check_cells(text.count("\n") + (delimiter != " ") * text.count(delimiter), source.name)
-    return Grid(source.name, _rows(text, delimiter, source.name), options, notes, delimiter)
+    grid = Grid(source.name, _rows(text, delimiter, source.name), options, notes, delimiter)
+    grid.quoted = text.startswith('"')
+    return grid
 
 
 def decode(source: Source, options: Options, notes: Notes) -> str:
@@ -85,7 +95,7 @@ def _find_delimiter(sample: str) -> str:
     lines = sample.split("\n")[:200]
 
     def digits(delimiter: str) -> int:
-        rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        rows = _reader(lines, delimiter)
         cells = (cell for row in rows if len(row) > 1 for cell in row)
         return sum(len(cell.strip()) for cell in cells if numerals.parse(cell))
 
@@ -96,11 +106,18 @@ def _find_delimiter(sample: str) -> str:
     return " " if digits(" ") and sample.count(used) < len(lines) / 2 else used
 
 
+def _reader(lines: Iterable[str], delimiter: str) -> Any:
+    if len(delimiter) > 1:
+        lines = map(methodcaller("replace", delimiter, STAND_IN), lines)
+    mark = STAND_IN if len(delimiter) > 1 else delimiter
+    return csv.reader(lines, delimiter=mark, skipinitialspace=True)
+
+
 def _rows(text: str, delimiter: str, name: str) -> Iterator[tuple[int, list[str]]]:
     """Each record with the line on which it starts."""
     # An unclosed quote swallows the last line, which is how it is told from a closed one.
     lines = (f"{line}\n" for line in text.split("\n"))
-    reader = csv.reader(chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
+    reader = _reader(chain(lines, [_END]), delimiter)
     line = 1
     try:
         for row in reader:
@@ -108,6 +125,8 @@ def _rows(text: str, delimiter: str, name: str) -> Iterator[tuple[int, list[str]
                 return
             if row and row[-1].endswith(_END):
                 break
+            if len(delimiter) > 1:
+                row = [cell.replace(STAND_IN, delimiter) for cell in row]
             yield line, row
             line = reader.line_num + 1
     except csv.Error:

@@ -4,17 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fishermarket._io.files import totals, values
+from fishermarket._io.files import ignoring, totals, values
 from fishermarket._io.files.grid import BLANK, FAULT, NO_VALUE, NUMBER, TEXT, Grid, cross
+from fishermarket._io.files.layout import name_columns
 from fishermarket._io.files.names import split_columns
-from fishermarket._io.files.table import (
-    Table,
-    check_lengths,
-    distinct_names,
-    wanted_columns,
-    wanted_rows,
-)
-from fishermarket._io.files.words import BUDGET_LIKE
+from fishermarket._io.files.table import KEYWORDS, Table, check_lengths, distinct_names
+from fishermarket._io.files.words import BUDGET_LIKE, LIMIT_LIKE
 
 
 @dataclass
@@ -38,47 +33,54 @@ def read_wide(grid: Grid, body: np.ndarray) -> Table:
     amount_column = _only(grid, _headed(grid, block.columns, across), across, is_row=False)
     columns = [column for column in block.columns if column != amount_column]
     _refuse_misplaced(grid, block, across, down)
-    columns = _without_total_columns(grid, rows, columns)
+    columns = _without_total_columns(grid, rows, columns, block.names)
     if not len(rows) or not columns:
         raise ValueError(f"{grid.name} has no valuations, only names, budgets or supplies")
 
-    table = Table(values.take(grid, rows, columns))
+    valuations = values.take(grid, rows, columns)
+    down_names = across_names = None
     if block.names is not None:
-        cure = f", or pass {grid.options.say('layout', 'long')} if a row is a buyer, good and value"
-        cure *= grid.kinds.shape[1] == 3
-        table.buyers = distinct_names(grid, ((row, block.names) for row in rows), cure)
+        cure = ""
+        if grid.kinds.shape[1] > 2 and grid.options.layout is None:
+            cure = f", or if this is a long table, {name_columns(grid)}"
+        down_names = distinct_names(grid, ((row, block.names) for row in rows), cure)
     if grid.header is not None:
-        table.goods = distinct_names(grid, ((grid.header, column) for column in columns))
-    last = table.buyers[-1] if table.buyers else grid.row_place(rows[-1])
-    totals.check_last(grid, table.valuations, rows[-1], None, last)
-    totals.check_last(grid, table.valuations.T, None, columns[-1], grid.column_key(columns[-1]))
+        across_names = distinct_names(grid, ((grid.header, column) for column in columns))
+    totals.check_last(grid, valuations, rows[-1], None, block.names)
+    totals.check_last(grid, valuations.T, None, columns[-1], block.names)
+    if transposed:
+        table = Table(np.ascontiguousarray(valuations.T), across_names, down_names)
+    else:
+        table = Table(valuations, down_names, across_names)
     if amount_column is not None:
-        table.budgets = values.take(grid, rows, [amount_column], across)[:, 0]
-        table.budgets_from = grid.column_place(amount_column)
+        amounts = values.take(grid, rows, [amount_column], across)[:, 0]
+        table.give(KEYWORDS[across], amounts, grid.column_place(amount_column))
     if amount_row is not None:
-        table.supplies = values.take(grid, [amount_row], columns, down)[0]
-        table.supplies_from = grid.row_place(amount_row)
+        amounts = values.take(grid, [amount_row], columns, down)[0]
+        table.give(KEYWORDS[down], amounts, grid.row_place(amount_row))
     _describe(grid, block, "good" if transposed else "buyer")
-    return _transpose(table) if transposed else table
+    return table
 
 
 def find_block(grid: Grid, body: np.ndarray) -> Block:
-    columns = wanted_columns(grid)
-    rows = _without_units(grid, wanted_rows(grid, body, []), columns)
+    columns = ignoring.wanted_columns(grid)
+    rows = _without_units(grid, ignoring.wanted_rows(grid, body, {}), columns)
     # A footnote must not make a column of numbers look like one of names.
     filled = (grid.kinds[cross(rows, columns)] != BLANK).sum(axis=1) > 1
     names, numeric = split_columns(grid, rows[filled] if filled.any() else rows, columns)
-    rows = wanted_rows(grid, rows, [columns[0] if names is None else names])
+    # Without names, the word that heads a row stands in its first cell.
+    heads = columns[0] if names is None else names
+    wanted = ignoring.wanted_rows(grid, body, {"word" if names is None else "name": heads})
+    rows = np.intersect1d(rows, wanted)
     rows = _without_notes(grid, rows, numeric, names)
     _check_headings(grid, rows, numeric)
     if not numeric:
         raise ValueError(f"{grid.name} has no column of numbers")
     values.settle(grid, rows, numeric)
-    # Without names, the word that heads a row stands in its first cell.
-    heads = columns[0] if names is None else names
+    headed = (grid.kinds[rows, heads] == TEXT) | np.isin(rows, [row for row, _ in grid.roles])
     marked = {
         int(row): role
-        for row in rows[grid.kinds[rows, heads] == TEXT]
+        for row in rows[headed]
         if (role := grid.role(row, heads)) in ("supply", "budget", "total")
     }
     rows = _without_total_rows(grid, Block(rows, numeric, names, marked), heads)
@@ -111,6 +113,7 @@ def _without_notes(
     trailing = np.cumsum(has_number[::-1])[::-1] == 0
     footer = np.cumsum(gaps & trailing) > 0
     notes = footer & ~(kinds[:, numeric] == FAULT).any(axis=1)
+    notes &= ~np.isin(rows, [row for row, _ in grid.roles])
     if grid.delimiter is not None and grid.kinds.shape[1] > 1:
         notes |= alone & (grid.lengths[rows] == 1) & trailing
     if names is None:
@@ -120,8 +123,8 @@ def _without_notes(
         if len(numeric) > 1 and _headed(grid, numeric, "budget"):
             notes |= empty
     grid.leave_out(rows[notes].tolist(), "a note, with no values")
-    if (idle := rows[empty & ~notes]).size and names is not None:
-        cure = grid.options.say("ignore", grid.text(idle[0], names))
+    if (idle := rows[empty & ~notes]).size and names is not None and not grid.options.holds:
+        cure = ignoring.advice(grid, idle[:1], names=names)
         more = f", like {idle.size - 1:,} more" * (idle.size > 1)
         grid.caution(idle[0], None, f"has a name but no values{more}; {cure} leaves it out")
     return rows[~notes]
@@ -130,16 +133,9 @@ def _without_notes(
 def _check_headings(grid: Grid, rows: np.ndarray, numeric: list[int]) -> None:
     if grid.header is None:
         return
-    for column in list(numeric):
-        if grid.heading(column):
-            continue
-        filled = rows[grid.kinds[rows, column] > NO_VALUE]
-        if filled.size:
-            cure = grid.options.say("ignore", grid.column_key(column))
-            split = ", quote any cell that has a comma in it" * (grid.delimiter == ",")
-            message = f"there is a value here but no heading: add one{split}, or pass {cure}"
-            raise grid.error(filled[0], column, message)
-        numeric.remove(column)
+    unheaded = [column for column in numeric if not grid.heading(column)]
+    values.refuse_unheaded(grid, rows, unheaded, grid.kinds > NO_VALUE)
+    numeric[:] = [column for column in numeric if grid.heading(column)]
 
 
 def _without_total_rows(grid: Grid, block: Block, heads: int) -> np.ndarray:
@@ -154,9 +150,8 @@ def _without_total_rows(grid: Grid, block: Block, heads: int) -> np.ndarray:
         line = grid.values[row, columns]
         return any(totals.sums_up(line, grid.values[cross(group, columns)]) for group in groups)
 
-    for row in called:
-        if not sums_up(row):
-            raise totals.unmatched_total(grid, row, None, grid.text(row, heads))
+    if wrong := [row for row in called if not sums_up(row)]:
+        raise totals.unmatched(grid, wrong, [], heads)
     if block.names is not None and len(data) > 2:
         last = int(data[-1])
         if grid.kinds[last, block.names] == BLANK and sums_up(last):
@@ -165,12 +160,15 @@ def _without_total_rows(grid: Grid, block: Block, heads: int) -> np.ndarray:
     return rows[~np.isin(rows, called)]
 
 
-def _without_total_columns(grid: Grid, rows: np.ndarray, columns: list[int]) -> list[int]:
+def _without_total_columns(
+    grid: Grid, rows: np.ndarray, columns: list[int], names: int | None
+) -> list[int]:
     called = _headed(grid, columns, "total")
     others = [column for column in columns if column not in called]
+    parts = grid.values[cross(rows, others if called else [])].T
+    if wrong := [c for c in called if not totals.sums_up(grid.values[rows, c], parts)]:
+        raise totals.unmatched(grid, [], wrong, names)
     for column in called:
-        if not totals.sums_up(grid.values[rows, column], grid.values[cross(rows, others)].T):
-            raise totals.unmatched_total(grid, None, column, grid.heading(column))
         grid.caution(None, column, "left out as totals")
     return others
 
@@ -182,10 +180,10 @@ def _headed(grid: Grid, columns: list[int], role: str) -> list[int]:
 def _only(grid: Grid, found: list[int], what: str, is_row: bool = True) -> int | None:
     if len(found) > 1:
         place = grid.row_place if is_row else grid.column_place
-        key = grid.row_place if is_row else grid.column_key
+        cure = ignoring.advice(grid, *((found[1:], []) if is_row else ([], found[1:])))
         raise ValueError(
             f"{grid.name}: both {place(found[0])} and {place(found[1])} give the {what}: "
-            f"remove one, or pass {grid.options.say('ignore', key(found[1]))}"
+            f"remove one, or pass {cure}"
         )
     return found[0] if found else None
 
@@ -232,28 +230,19 @@ def _refuse_misplaced(grid: Grid, block: Block, across: str, down: str) -> None:
         unclaimed = grid.role(grid.header, column) is None and not grid.is_kept(heading)
         if BUDGET_LIKE.search(heading) and unclaimed:
             grid.caution(None, column, "read as valuations; budgets are headed just 'budget'")
+        elif LIMIT_LIKE.fullmatch(heading) and unclaimed:
+            grid.caution(None, column, "read as valuations; limits go in a table of their own")
 
 
 def _describe(grid: Grid, block: Block, per: str) -> None:
     header = "no header" if grid.header is None else f"header in {grid.row_place(grid.header)}"
     names = "no names" if block.names is None else f"names in {grid.column_place(block.names)}"
     grid.notes.facts.append(f"{grid.name} has a row per {per}: {header}, {names}")
+    rows = block.rows[~np.isin(block.rows, [row for row, _ in grid.roles])]
     # Without names, the position is all that identifies a buyer or a good.
     for lines, numbers, named in (
-        ("rows", grid.row_numbers[block.rows], block.names is not None),
+        ("rows", grid.row_numbers[rows], block.names is not None),
         ("columns", grid.column_numbers[block.columns], grid.header is not None),
     ):
         if not named and (skipped := numbers[-1] - numbers[0] + 1 - len(numbers)):
             grid.notes.facts.append(f"{lines} inside the table that are not counted: {skipped:,}")
-
-
-def _transpose(table: Table) -> Table:
-    return Table(
-        np.ascontiguousarray(table.valuations.T),
-        buyers=table.goods,
-        goods=table.buyers,
-        budgets=table.supplies,
-        supplies=table.budgets,
-        budgets_from=table.supplies_from,
-        supplies_from=table.budgets_from,
-    )

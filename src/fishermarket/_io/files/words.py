@@ -2,14 +2,16 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff"))
 
 _ROLES = {
     "buyer": "buyer name agent bidder person people heir user player advertiser customer "
-    "participant respondent student member tenant who",
+    "participant respondent student member tenant who reviewer voter rater",
     "good": "good item product resource object asset",
     "value": "value valuation utility bid score rating worth",
     "budget": "budget",
@@ -21,6 +23,9 @@ _ROLES = {
 }
 #: Headings that may mean a budget, but may as well name a good.
 BUDGET_LIKE = re.compile(r"(?i)budget|^(?:money|income|wealth|endowment|entitlement|weight)s?\b")
+LIMIT_LIKE = re.compile(r"(?i)max[-_ ](?:each|total|utility)|reserves?|reserve[-_ ]prices?")
+#: Every folded name with the role of a total, a budget or a supply has one of these in it.
+AMOUNT_WORDS = ("budget", "supply", *_ROLES["total"].split())
 _ROLE_OF = {
     word + plural: role
     for role, words in _ROLES.items()
@@ -48,6 +53,25 @@ def fold(cell: object) -> str:
     return name.rstrip(".") or name
 
 
+def clean_all(cells: Sequence[Any]) -> list[str]:
+    """`clean` of each cell, many times faster where all are whole numbers or clean already."""
+    kinds = set(map(type, cells))
+    if kinds == {int}:
+        return list(map(str, cells))
+    whole = f" {' '.join(cells)} " if kinds == {str} else "\0"
+    if whole.isprintable() and "  " not in whole and unicodedata.is_normalized("NFC", whole):
+        return list(cells)
+    return list(map(clean, cells))
+
+
+def fold_all(names: list[str]) -> list[str]:
+    """`fold` of each clean name, many times faster."""
+    spelt = "\n".join(names)
+    whole = unicodedata.normalize("NFKC", spelt).casefold()
+    folded = names if whole == spelt else whole.split("\n")
+    return [name.rstrip(".") or name for name in folded] if "." in whole else folded
+
+
 def skeleton(name: str) -> str:
     """A name without its accents, punctuation and spaces."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold())) or name
@@ -69,8 +93,12 @@ def role(name: str) -> str | None:
         first, last = words
         if last in ("id", "name", "no", "number"):
             return _side(first) or {"id": "id", "name": "buyer"}.get(last)
+        if words == ["max", "total"]:
+            return None
         if first in _SCOPES and _ROLE_OF.get(last) in ("budget", "supply", "total"):
             return _ROLE_OF[last]
+        if _ROLE_OF.get(first) == _ROLE_OF.get(last) == "value":
+            return "value"
         if "total" in words:
             return "total"
     return None

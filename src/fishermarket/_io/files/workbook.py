@@ -12,7 +12,7 @@ import numpy as np
 
 from fishermarket._extras import require
 from fishermarket._io.files import words
-from fishermarket._io.files.grid import NUMBER, Formula, Grid
+from fishermarket._io.files.grid import NUMBER, Formula, Grid, as_cell
 from fishermarket._io.files.options import Notes, Options
 from fishermarket._io.files.source import Source, check_cells
 from fishermarket._markets.labels import listing
@@ -121,7 +121,4 @@ def _content(result: Any, written: Any) -> str | float:
     if value is None:
         uncalculated = written.data_type == "f" and result.data_type != "str"
         return Formula(getattr(written.value, "text", written.value)) if uncalculated else ""
-    # Long integers are IDs, and lose digits as floats.
-    if type(value) is float or (type(value) is int and abs(value) < 2**53):
-        return float(value)
-    return str(value)
+    return as_cell(value)

@@ -1,0 +1,53 @@
+"""Reading a long table of 5 million rows, against what pandas and SciPy need for the same."""
+
+import numpy as np
+import peers
+import pytest
+import scipy.sparse
+
+import fishermarket as fm
+
+pd = pytest.importorskip("pandas")
+pa = pytest.importorskip("pyarrow")
+csv = pytest.importorskip("pyarrow.csv")
+
+ROWS, BUYERS, GOODS = 5_000_000, 200_000, 20_000
+PREFIXES = {"whole numbers": None, "short names": "u", "long names": "customer-no-"}
+
+
+@pytest.fixture(scope="module", params=PREFIXES)
+def ratings(request):
+    rng = np.random.default_rng(0)
+    buyer, good = np.divmod(rng.choice(BUYERS * GOODS, ROWS, replace=False), GOODS)
+    frame = pd.DataFrame({"user": buyer, "item": good, "rating": rng.integers(1, 11, ROWS) / 2})
+    if prefix := PREFIXES[request.param]:
+        frame["user"] = prefix + frame.user.astype(str)
+        frame["item"] = "film " + frame.item.astype(str)
+    return request.param, frame
+
+
+def by_hand(frame):
+    (i, _), (j, _) = pd.factorize(frame.user), pd.factorize(frame.item)
+    return scipy.sparse.csr_array((frame.rating.to_numpy(), (i, j)))
+
+
+def compare(report, work, path, frame, baseline, target):
+    assert (fm.read(path).valuations != by_hand(frame)).nnz == 0
+    # The two take turns, so that a change in the machine's speed reaches both.
+    runs = (lambda: fm.read(path), baseline)
+    ours, theirs = np.min([[peers.best_time(run, 0.1)[0] for run in runs] for _ in range(3)], 0)
+    details = f"ours {ours:.2f} s, theirs {theirs:.2f} s"
+    report(work, f"{ours / theirs:.1f}× the time", f"at most {target}×", details)
+
+
+def test_parquet(report, ratings, tmp_path):
+    (ids, frame), path = ratings, tmp_path / "ratings.parquet"
+    frame.to_parquet(path)
+    work = f"Parquet, {ids}, against factorize and csr_array"
+    compare(report, work, path, frame, lambda: by_hand(frame), 3)
+
+
+def test_csv(report, ratings, tmp_path):
+    (ids, frame), path = ratings, tmp_path / "ratings.csv"
+    csv.write_csv(pa.table(frame), path, csv.WriteOptions(quoting_style="none"))
+    compare(report, f"CSV, {ids}, against read_csv", path, frame, lambda: pd.read_csv(path), 5)

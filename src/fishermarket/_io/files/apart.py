@@ -1,0 +1,79 @@
+"""Budgets, supplies and limits that are given apart from the market's file."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+from fishermarket._io.files import text
+from fishermarket._io.files.amounts import AMOUNTS, names_of, read_amounts
+from fishermarket._io.files.grid import Grid
+from fishermarket._io.files.ignoring import POSITION
+from fishermarket._io.files.options import Notes, Options
+from fishermarket._io.files.parquet import Parquet
+from fishermarket._io.files.source import Source, is_source, open_source
+from fishermarket._io.files.table import Table
+from fishermarket._io.files.workbook import Workbook
+from fishermarket._markets.chunk import LIMITS
+
+#: The options that also hold for such a table.
+SHARED = ("ignore", "keep", "missing", "decimal", "encoding")
+# Any other advice would act on the market's file.
+_BY_PLACE = "(?:header|names|layout|columns)"
+_UNUSABLE = re.compile(rf"--{_BY_PLACE} |{_BY_PLACE}=|'(?:row|column) \d+'")
+
+
+def shared(options: Options, keyword: str) -> Options:
+    shared = {option: getattr(options, option) for option in SHARED}
+    return Options(**shared, command_line=options.command_line, holds=keyword)
+
+
+def set_amounts(table: Table, keyword: str, given: Any, options: Options, notes: Notes) -> None:
+    """Put in the budgets, supplies or limits that were given apart, and note their origin."""
+    own = None if table.amounts.get(keyword) is None else table.origins[keyword]
+    instead = f", in place of {own}" * bool(own)
+    if given is None:
+        if own or keyword not in LIMITS:
+            notes.facts.append(f"{keyword} from {own}" if own else f"no {keyword} given: each is 1")
+        return
+    if is_source(given):
+        given = open_source(given)
+    if isinstance(given, Source | Grid):
+        notes.facts.append(f"{keyword} from {given.name}{instead}")
+        given = _read(given, keyword, table, shared(options, keyword), notes)
+    elif isinstance(given, float):
+        notes.facts.append(f"{keyword} is {given:g}{instead}")
+    table.amounts[keyword] = given
+
+
+def _read(file: Source | Grid, keyword: str, table: Table, options: Options, notes: Notes) -> Any:
+    # What `ignore` has left out of the market's file is a different thing here, if it is a
+    # position in a table with names, or a name that the market still has.
+    side = AMOUNTS[keyword][1]
+    named = (table.buyers if side == "buyer" else table.goods) is not None
+    known = set(names_of(table, side)) if named and options.ignore else set()
+    spent = {
+        key
+        for key in notes.matched
+        if key in known or (POSITION.fullmatch(key) and (named or key.startswith("column")))
+    }
+    options = replace(options, ignore=[n for k, n in options.ignored.items() if k not in spent])
+    if isinstance(file, Grid):
+        grid = file
+        grid.options = options
+    elif file.kind == "xlsx":
+        grid = Workbook(file, options, notes).table(AMOUNTS[keyword][0])
+    elif file.kind == "parquet":
+        grid = Parquet(file, options).grid(notes)
+    elif file.kind == "text":
+        grid = text.read_grid(file, options, notes)
+    else:
+        raise ValueError(f"{file.name}: give {keyword} in a CSV, TSV, .xlsx or Parquet table")
+    try:
+        return read_amounts(grid, keyword, table)
+    except ValueError as error:
+        fault, _, cure = str(error).partition(" pass ")
+        if not _UNUSABLE.search(cure):
+            raise
+        fault = fault.removesuffix(", or").rstrip(":;,")
+        form = f"{'buyer,good' if keyword == 'max_each' else side},{AMOUNTS[keyword][0]}"
+        raise ValueError(f"{fault}; this file should have just the columns {form}") from None

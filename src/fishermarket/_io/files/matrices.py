@@ -1,0 +1,53 @@
+"""Files of one matrix: NumPy's .npy, SciPy's sparse .npz and Matrix Market."""
+
+import io
+import math
+from typing import Any
+
+import numpy as np
+
+from fishermarket._io.files.source import Source, check_bytes
+
+
+def load_npy(source: Source) -> dict[str, Any]:
+    return {"valuations": np.load(io.BytesIO(source.data), allow_pickle=False)}
+
+
+def load_sparse_npz(source: Source) -> dict[str, Any]:
+    from scipy.sparse import load_npz
+
+    matrix = load_npz(io.BytesIO(source.data))
+    if hasattr(matrix, "check_format"):  # SciPy's loops trust the indices
+        matrix.check_format(full_check=True)
+    return {"valuations": matrix}
+
+
+def check_matrix_market(source: Source) -> None:
+    """Refuse by the declared size, for which the reader would set memory aside."""
+    from scipy.io import mminfo
+
+    try:
+        *shape, entries, form, field, symmetry = mminfo(io.BytesIO(source.data))
+    except (ValueError, OverflowError, RuntimeError) as error:
+        raise ValueError(f"{source.name} is a damaged .mtx file ({error})") from None
+    stored = 8 * math.prod(shape) if form == "array" else 16 * entries
+    check_bytes(stored * (1 + (form != "array" and symmetry != "general")), source.name)
+    # SciPy would read 2.5 as 2, and 2,5 likewise.
+    body = b"".join(line for line in source.data.splitlines() if not line.startswith(b"%"))
+    if b"," in body or (field == "integer" and b"." in body):
+        raise ValueError(f"{source.name} has a number that is not {field}, as its header says")
+
+
+def load_matrix_market(source: Source) -> dict[str, Any]:
+    from scipy.io import mmread
+    from scipy.sparse import coo_array
+
+    matrix = mmread(io.BytesIO(source.data))
+    if isinstance(matrix, np.ndarray):
+        return {"valuations": matrix}
+    order = np.lexsort((matrix.col, matrix.row))
+    rows, columns = matrix.row[order], matrix.col[order]
+    if (again := (np.diff(rows) == 0) & (np.diff(columns) == 0)).any():
+        k = np.argmax(again)
+        raise ValueError(f"the entry {rows[k] + 1} {columns[k] + 1} is listed twice")
+    return {"valuations": coo_array(matrix)}
