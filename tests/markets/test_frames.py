@@ -47,6 +47,11 @@ def test_a_column_of_names_stands_for_the_index(other):
     assert (market.max_total.tolist(), market.reserves.tolist()) == ([7, 6], [0.2, 0.1])
 
 
+def test_a_name_for_each_row_makes_a_table_wide(other):
+    columns = {"n": ["A", "B", "C"], "x": [1, 1, 2], "y": [1, 2, 1], "score": [1, 2, 3]}
+    assert fm.Market(other(columns)).goods == ("x", "y", "score")
+
+
 def test_ids_that_are_numbers_and_tables_without_names(other):
     market = fm.Market(other({"user_id": [11, 10], "x": [2, 3], "y": [1, 1]}), {10: 8, 11: 5})
     assert (market.buyers, market.goods, market.budgets.tolist()) == ((11, 10), ("x", "y"), [5, 8])

@@ -65,6 +65,11 @@ def test_beside_pandas():
         assert_array_equal(market.budgets, budgets)
 
 
+def test_a_limit_by_buyer_beside_plain_valuations():
+    limit = array("day", "who").rename(who="buyer")
+    assert_array_equal(fm.Market(np.eye(2), max_each=limit).max_each, limit.data[..., None])
+
+
 def test_without_names_it_is_an_array():
     values, budgets = np.arange(1, 19).reshape(3, 2, 3), np.arange(1, 7).reshape(3, 2)
     market = fm.Market(*map(xr.DataArray, (values, budgets, [1, 2, 3])), max_total=xr.DataArray(2))

@@ -154,9 +154,9 @@ def finish(
 
 
 def _shaped(a: Array, shape: tuple[int, ...]) -> Array:
-    if is_sparse(a):
-        return a
-    return namespace(a).reshape(a, (*shape, *a.shape[1:])) if shape else a[0, ...]
+    if shape:
+        return namespace(a).reshape(a, (*shape, *a.shape[1:]))
+    return a[0, ...] if type(a) is np.ndarray or not is_sparse(a) else a
 
 
 def _outcome(status: Status, error: float, steps: int, advice: Mapping[Status, str]) -> str:

@@ -107,8 +107,7 @@ class Market(Members):
     ) -> None:
         data = (valuations, budgets, supplies, max_each, max_total, max_utility, reserves)
         arrays, buyers, goods = align(dict(zip(AXES, data, strict=True)), buyers, goods)
-        limits = {name: arrays.pop(name) for name in LIMITS}
-        limits = {name: given for name, given in limits.items() if given is not None}
+        limits = {name: given for name in LIMITS if (given := arrays.pop(name)) is not None}
         kind = utilities.get(utility)
         preferences = kind.create(rho)
         for name, given in arrays.items():
@@ -144,7 +143,7 @@ class Market(Members):
                 "sparse valuations make one market: budgets and supplies must be 1-D, "
                 "and limits must have no batch dimensions"
             )
-        self._check_values()
+        self._check_values(but=[name for name, given in arrays.items() if given is None])
 
     @classmethod
     def from_long(
@@ -233,6 +232,8 @@ class Market(Members):
 
     def _limits(self) -> dict[str, Array]:
         """Those that are given, but for a single number that limits nothing."""
+        if vars(self).keys().isdisjoint(LIMITS):
+            return {}  # every solve asks several times, and a small one takes only microseconds
         given = ((name, getattr(self, name), none) for name, none in LIMITS.items())
         return {k: a for k, a, none in given if not (a is None or (type(a) is float and a == none))}
 
@@ -251,11 +252,12 @@ class Market(Members):
     def _preferences(self) -> utilities.Utility:
         return utilities.get(self.utility).create(self.rho)
 
-    def _check_values(self) -> None:
+    def _check_values(self, but: Sequence[str] = ()) -> None:
         """Refuse a bad value in one market, or in a limit that a whole batch shares."""
         labels = {"buyer": self.buyers, "good": self.goods}
         for name, (array, ndim) in self._inputs().items():
-            if is_lazy(array) or (self.batch_shape and (name not in LIMITS or array.ndim > ndim)):
+            per_member = self.batch_shape and (name not in LIMITS or array.ndim > ndim)
+            if per_member or name in but or is_lazy(array):
                 continue
             maximum = LIMITS.get(name) == math.inf
             if bad := first_bad_cell(array, infinite=maximum):

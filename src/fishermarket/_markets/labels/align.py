@@ -29,8 +29,9 @@ def align(
         return given, buyers, goods
     arrays = dict(given)
     valuations: Any = given.get("valuations")
-    if is_a(valuations, "xarray", "Dataset"):
-        raise ValueError("valuations must be one variable of the Dataset, as in dataset['name']")
+    for what, data in given.items():
+        if is_a(data, "xarray", "Dataset"):
+            raise ValueError(f"{what} must be one variable of the Dataset, as in dataset['name']")
     if (table := Table.of(valuations)) is not None:
         arrays["valuations"], buyers, goods = _from_table(table, given, buyers, goods)
     elif is_mapping(valuations):

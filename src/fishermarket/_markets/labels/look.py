@@ -58,19 +58,20 @@ def _long_columns(table: Table) -> tuple[Hashable, Hashable, Hashable] | None:
     tried = everything if len(headings) <= _NARROW else sorted({0, 1, *headed[:_NARROW]})
     ids = {k: c for k in tried if k not in values and (c := _repeating_ids(table, k)) is not None}
     telling = {k for k in ids if k in headed or is_text(table.column(k))}
-    if set(headed[:1]) - set(ids) == {0} and not values:
+    if 0 not in ids and not telling and (is_text(table.column(0)) or (0 in headed and not values)):
         return None  # the first column names each row
+    alike = {k: _matches(codes) for k, codes in ids.items()}
     for first, second in sorted(combinations(ids, 2), key=lambda p: -len(telling & set(p))):
         i, j = ids[first], ids[second]
         count = len(i)
         told = bool(values or telling & {first, second})
-        expected = _matches(i) * _matches(j) / (count * (count - 1) / 2)
+        expected = alike[first] * alike[second] / (count * (count - 1) / 2)
         if not told and (expected < _BEYOND_CHANCE or len(headings) > _NARROW):
             continue
-        if 2 * (i.max() + 1) * (j.max() + 1) < count:
-            continue
         # A real table may list a few pairs twice, which `from_long` then reports.
-        once = _matches(i * count + j) <= expected / (4 * _BEYOND_CHANCE)
+        allowed = expected / (4 * _BEYOND_CHANCE)
+        # The first fifth of a wide table shows enough repeats, at a fifth of the cost.
+        once = all(_matches(i[:n] * count + j[:n]) <= allowed for n in (count // 5, count))
         if once and (told or not _shares_out_points(table)):
             return named(first, second)
     return None

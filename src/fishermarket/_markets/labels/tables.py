@@ -101,6 +101,9 @@ class Table:
 
 def is_text(column: Any) -> bool:
     """Whether a column holds something other than numbers, going by its first cell with a value."""
+    dtype = str(getattr(column, "dtype", getattr(column, "type", ""))).lower()
+    if dtype.startswith(("float", "double", "int", "uint")) and not dtype.startswith("interval"):
+        return False
     for drop in ("dropna", "drop_nulls", "drop_null"):
         if hasattr(column, drop):
             column = getattr(column, drop)()

@@ -52,6 +52,8 @@ def _core(a: Any, what: str, sides: Sides) -> list[Hashable]:
     for side in reversed(AXES[what]):
         # A limit broadcasts, so beside named valuations its other dimensions are the batch's.
         needed = what in ("valuations", "budgets", "supplies") or sides[side][0] is None
+        if what == "max_each" and side == "good" and found["buyer"] == a.dims[-1]:
+            needed = False
         if found[side] is None and free and (needed or not _is_named(free[-1])):
             found[side] = free.pop()
     if what == "valuations" and None in found.values():
