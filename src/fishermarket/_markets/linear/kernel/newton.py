@@ -7,8 +7,9 @@ the block that joins them, stored with one row for each index of the short side.
 from fishermarket._ipm.matrices.market import LIFT
 from fishermarket._markets.linear.kernel.lanes import Buffer, Lanes, compiled, every, larger, sqrt
 
-#: Z is multiplied a slab of columns at a time, of 256 KB, which stays in the second-level cache.
-_SLAB_ENTRIES = 4096
+#: Z is multiplied a slab of columns at a time, which stays in the second-level cache, and a panel
+#: of the slab's rows at a time, which stays in the first.
+_SLAB, _PANEL = 40, 6
 
 
 @compiled
@@ -17,20 +18,22 @@ def factor(rows: int, length: int, Z: Buffer, long: Buffer, short: Buffer, L: Bu
 
     `long` becomes its inverse root, and Z is scaled by it. Z and L have room for one more row.
     """
-    stride, slab = rows + 1, max(_SLAB_ENTRIES // rows, 16)
+    stride = rows + 1
     for a in range(length):
         long[a] = 1.0 / sqrt(long[a])
     for b in range(rows + 1):
         for c in range(min(b + 2, stride)):
             L[b * stride + c] = every(0.0)
-    for low in range(0, length, slab):
-        high = min(low + slab, length)
+    for low in range(0, length, _SLAB):
+        high = min(low + _SLAB, length)
         for b in range(rows):
             for a in range(low, high):
                 Z[b * length + a] *= long[a]
-        for b in range(0, rows, 2):
-            for c in range(0, b + 1, 2):
-                _subtract_products(L, stride, b, c, Z, length, low, high)
+        for top in range(0, rows, _PANEL):
+            bottom = min(top + _PANEL, rows)
+            for c in range(0, bottom, 2):
+                for b in range(max(top, c), bottom, 2):
+                    _subtract_products(L, stride, b, c, Z, length, low, high)
     for c in range(0, rows, 2):
         for b in range(c, rows, 2):
             _subtract_products(L, stride, b, c, L, stride, 0, c)
