@@ -18,11 +18,32 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_blocks(page, tmp_path, monkeypatch):
+def needs_torch(code):
+    return bool(re.search(r"^import torch", code, re.M))
+
+
+def case(path, *values, torch):
+    """Named so that `-k torch` finds it."""
+    return pytest.param(path, *values, torch, id=path.name + "-torch" * torch)
+
+
+def page_cases():
+    """Each page without its blocks that need PyTorch and, if it has any, with them."""
+    for page in PAGES:
+        code = blocks(page, "python")
+        if plain := [block for block in code if not needs_torch(block)]:
+            yield case(page, plain, torch=False)
+        if plain != code:
+            yield case(page, code, torch=True)
+
+
+@pytest.mark.parametrize(("page", "code", "with_extra"), list(page_cases()))
+def test_python_blocks(page, code, with_extra, tmp_path, monkeypatch):
+    if with_extra:
+        pytest.importorskip("torch", reason="these blocks need PyTorch")
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for block in blocks(page, "python"):
+    for block in code:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", fm.SolveWarning)
             exec(compile(block, page.name, "exec"), namespace)
@@ -30,8 +51,13 @@ def test_python_blocks(page, tmp_path, monkeypatch):
         assert not unsolved or ".certificate" in block
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.name)
-def test_examples(script, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize(
+    ("script", "with_extra"),
+    [case(p, torch=needs_torch(p.read_text("utf-8"))) for p in sorted(ROOT.glob("examples/*.py"))],
+)
+def test_examples(script, with_extra, tmp_path, monkeypatch, capsys):
+    if with_extra:
+        pytest.importorskip("torch", reason="this example needs PyTorch")
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out

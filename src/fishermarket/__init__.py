@@ -6,6 +6,7 @@ array([8.667, 4.333])
 """
 
 from fishermarket._batch.results import History
+from fishermarket._derivative.derivative import Derivative, derivative
 from fishermarket._io.files.reading import read
 from fishermarket._io.loading import load
 from fishermarket._markets.certify import certify
@@ -41,6 +42,7 @@ __all__ = [
     "SolveWarning",
     "Status",
     "certify",
+    "derivative",
     "load",
     "random_markets",
     "random_wlcps",
@@ -49,9 +51,9 @@ __all__ = [
     "verify",
 ]
 
-# Results hand out these four as well, so their pickles too need a name that will last.
+# Results hand out these as well, so their pickles too need a name that will last.
 _publish(
     __name__,
-    *(Bundle, Certificate, History, Verification),
+    *(Bundle, Certificate, Derivative, History, Verification),
     *(value for value in map(globals().get, __all__) if isinstance(value, type)),
 )

@@ -5,6 +5,7 @@ from typing import Any, overload
 
 from fishermarket._backends.arrays import Array, any_lazy, on_device_of
 from fishermarket._batch.options import Options
+from fishermarket._derivative.autograd import attached, tensors_of
 from fishermarket._markets.equilibrium import Equilibrium
 from fishermarket._markets.market import Market
 from fishermarket._markets.solve import solve_market
@@ -29,6 +30,7 @@ def solve(
     threads: int | None = ...,
     progress: bool = ...,
     history: bool = ...,
+    grad: bool = ...,
 ) -> Equilibrium: ...
 @overload
 def solve(
@@ -44,6 +46,7 @@ def solve(
     threads: int | None = ...,
     progress: bool = ...,
     history: bool = ...,
+    grad: bool = ...,
 ) -> Solution: ...
 
 
@@ -60,6 +63,7 @@ def solve(
     threads: int | None = None,
     progress: bool = False,
     history: bool = False,
+    grad: bool = False,
 ) -> Equilibrium | Solution:
     """Solve a market or a weighted complementarity problem, or a batch of either.
 
@@ -88,6 +92,9 @@ def solve(
         Show a progress bar.
     history : bool
         Record the gap and residuals at each iteration.
+    grad : bool
+        For a problem of PyTorch tensors: make the result's arrays part of autograd. An unsolved
+        member adds nothing to any gradient. For other arrays, see `derivative`.
 
     Returns
     -------
@@ -119,21 +126,26 @@ def solve(
     (True, array([8.6667, 4.3333]))
     """
     options = Options(
-        backend, fallback, method, tol, max_iter, start, exact, threads, progress, history
+        backend, fallback, method, tol, max_iter, start, exact, threads, progress, history, grad
     )
     if not isinstance(problem, Market | WLCP):
         raise TypeError(
             f"solve needs a Market or a WLCP, not {type(problem).__name__}: "
             "wrap valuations as fishermarket.Market(valuations)"
         )
+    if grad:
+        tensors_of(problem)
     if any_lazy(*vars(problem).values()):
         from fishermarket._dask.solve import solve_lazily
 
         return solve_lazily(problem, options)
     with on_device_of(*vars(problem).values()):
-        if isinstance(problem, Market):
-            return solve_market(problem, options)
-        return solve_wlcp(problem, options)
+        result = (
+            solve_market(problem, options)
+            if isinstance(problem, Market)
+            else solve_wlcp(problem, options)
+        )
+    return attached(problem, result) if grad else result
 
 
 def verify(market: Market, prices: Any, allocation: Any) -> Verification:

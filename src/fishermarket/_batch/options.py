@@ -26,6 +26,7 @@ class Options:
     threads: int | None = None
     progress: bool = False
     history: bool = False
+    grad: bool = False
 
     def __post_init__(self) -> None:
         if self.backend != "auto" and self.backend not in NAMES:
@@ -51,6 +52,10 @@ class Options:
         """What to tell the user about each way of failing."""
         advice = dict(ADVICE if self.method is None else self.method._advice)
         advice[Status.NUMERICAL_FAILURE] += ", or exact=False" * bool(self.exact)
+        if self.grad:
+            return {
+                k: f"{cure} (what is unsolved adds 0 to gradients)" for k, cure in advice.items()
+            }
         return advice
 
 

@@ -1,0 +1,1 @@
+"""Derivatives of an answer, by implicit differentiation of its conditions."""

@@ -1,0 +1,166 @@
+"""The linear equations that a solution obeys while the same bounds hold.
+
+With the free variables F, and H = diag(w/x²), they are
+
+    A·Δx = primal,   (H·Δx + AᵀΔy)_F = dual_F,   Δx = 0 outside F
+
+Their matrix is symmetric, so one solver serves both `jvp` and `vjp`. It is the limit of the Newton
+step as x/s tends to infinity on F and to 0 elsewhere. We factor the Newton matrix short of that
+limit, where it is still definite, and iterative refinement goes the rest of the way.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fishermarket._backends.arrays import Array
+from fishermarket._backends.base import Backend, Batched, member_axes, per_member
+
+#: Keeps 0/0 at 0.
+TINY = 1e-300
+#: The share of a right side that refinement may leave, and the most steps that it may take.
+_LEFT, MOST_STEPS = 1e-12, 30
+
+
+def stiffness(order: int) -> float:
+    """The x/s of a free variable, in its own units, for a matrix with so many rows.
+
+    A step of refinement leaves about 1/stiffness of the error, and rounding adds a multiple of
+    stiffness·1e-16 that grows with the rows.
+    """
+    return 1e8 / math.sqrt(order)
+
+
+@dataclass
+class Program(Batched):
+    """Minimise cᵀx − Σ w·log x, subject to Ax = b and 0 ≤ x ≤ upper."""
+
+    backend: Backend
+    A: Any
+    b: Array
+    c: Array | float
+    w: Array
+    upper: Array | None
+    #: False for a variable that is only a placeholder, and stays 0.
+    movable: Array
+    #: Positive sizes, beside which each variable, its reduced cost and each row count as small.
+    x_size: Array
+    s_size: Array
+    row_size: Array
+    #: The s/x that stands for 0 while a variable is free.
+    softness: Array
+
+    def padded(self, d: Array) -> Array:
+        """`d`, raised just enough that A·diag(d)·Aᵀ is definite where free rows are dependent."""
+        return d
+
+    def reduced_costs(self, x: Array, y: Array) -> Array:
+        """c + Aᵀy − w/x, which is 0 for a free variable, and negative at an upper bound."""
+        return self.A.transposed_times(y) - self.w / self.backend.at_least(x, TINY) + self.c
+
+    def largest(self, a: Array) -> Array:
+        """(K,) each member's largest entry in size."""
+        return self.backend.max(self.backend.xp.abs(a), member_axes(a))
+
+
+class Vertex(NamedTuple):
+    """A point, and which of its variables are free, or at their upper bounds. The rest are 0."""
+
+    x: Array
+    y: Array
+    free: Array
+    top: Array
+
+
+class Step(NamedTuple):
+    """A solution of the equations or, where they have none, the nearest thing to one."""
+
+    x: Array
+    y: Array
+    #: (K,) the largest residual, in the program's sizes.
+    residual: Array
+    #: Where there is no solution, the direction in which the point would slide. Otherwise None.
+    slide: tuple[Array, Array] | None = None
+
+
+class Face:
+    """The factored equations. `move_to` may shift the point a little, within the same bounds."""
+
+    def __init__(self, program: Program, at: Vertex) -> None:
+        xp = program.backend.xp
+        self.program, self.mask = program, xp.astype(at.free, xp.float64)
+        self.move_to(at)
+        self.d = self.mask / (self.curvature + program.softness)
+        self._factor = program.A.factor(program.padded(self.d))
+
+    def move_to(self, at: Vertex) -> None:
+        x = self.program.backend.at_least(at.x, TINY)
+        self.at, self.curvature = at, self.program.w / x * self.mask / x
+
+    def amend(self, members: Array, at: Vertex, other: "Face") -> None:
+        """Move to `at`, where the given members have the bounds and the factor of `other`."""
+        backend, first, second = self.program.backend, self._factor, other._factor
+        self.mask = backend.put(self.mask, members, other.mask)
+        self.d = backend.put(self.d, members, other.d)
+        self._factor = lambda r: backend.put(first(r), members, second(backend.take(r, members)))
+        self.move_to(at)
+
+    def _size(self, primal: Array, dual: Array) -> Array:
+        program = self.program
+        return program.backend.maximum(
+            program.largest(primal / program.row_size), program.largest(dual / program.s_size)
+        )
+
+    def solve(
+        self, primal: Array, dual: Array, goal: float | None = None, steps: int = MOST_STEPS
+    ) -> Step:
+        """Refine until the residual is `goal`, or by default a negligible share of the first."""
+        A, xp = self.program.A, self.program.backend.xp
+        dual = dual * self.mask
+        aim = _LEFT * self._size(primal, dual) if goal is None else goal
+        x: Array = 0.0
+        y: Array = 0.0
+        progress: Array = math.inf
+        done: Array = False
+        for count in range(1, steps + 1):
+            dy = self._factor(A.times(self.d * dual) - primal)
+            rest = dual - A.transposed_times(dy)
+            dx = self.d * rest
+            x, y = (dx, dy) if count == 1 else (x + dx, y + dy)
+            before = primal, dual
+            primal, dual = primal - A.times(dx), rest * self.mask - self.curvature * dx
+            residual = self._size(primal, dual)
+            if not bool(xp.any(unmet := residual > aim)) or steps == 1:
+                return Step(x, y, residual)
+            if count > 1:
+                last, progress = progress, self._size(primal - before[0], dual - before[1])
+                done = ~unmet | (progress <= aim) | (progress > 0.7 * last) | done
+                if bool(xp.all(done)):
+                    break
+        # What cannot be met adds the same multiple of a null vector at every step.
+        sliding = xp.astype(unmet & (progress < residual / 2), xp.float64)
+        dx, dy = dx * per_member(sliding, dx), dy * sliding[:, None]
+        return Step(x - count * dx, y - count * dy, residual, (dx, dy))
+
+    def forward(self, primal: Array, dual: Array, held: Array | None) -> tuple[Array, Array]:
+        """Δx and Δy, when the variables outside F move by `held`, which is 0 on F."""
+        if held is None:
+            return self.solve(primal, dual)[:2]
+        step = self.solve(primal - self.program.A.times(held), dual)
+        return step.x + held, step.y
+
+    def backward(self, x: Array, y: Array, holds: bool) -> tuple[Array, Array, Array]:
+        """The transpose of `forward`. The last is None unless `holds`, and right only outside F."""
+        step = self.solve(y, x)
+        return step.y, step.x, x - self.program.A.transposed_times(step.y) if holds else None
+
+    def singular(self) -> Array:
+        """(K,) whether the solution is one of many: then a random right side cannot be met."""
+        program, random = self.program, np.random.default_rng(0)
+        primal, dual = (
+            size * program.backend.floats(random.uniform(-1, 1, (1, *size.shape[1:])))
+            for size in (program.row_size, program.s_size)
+        )
+        return ~(self.solve(primal, dual).residual <= 1e-6)

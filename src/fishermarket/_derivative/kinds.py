@@ -1,0 +1,179 @@
+"""What differs between markets and the general problem: names, shapes and models."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fishermarket._backends import NUMPY, home_of
+from fishermarket._backends.arrays import Array, as_real_array, is_sparse, namespace
+from fishermarket._backends.base import Backend
+from fishermarket._batch.chunks import Input, fits_batch
+from fishermarket._batch.options import Options
+from fishermarket._derivative.models import ces, general, leontief, linear
+from fishermarket._derivative.models.base import Arrays, Model
+from fishermarket._markets.chunk import LIMITS, Chunk
+from fishermarket._markets.conditions import measure
+from fishermarket._markets.equilibrium import Equilibrium
+from fishermarket._markets.labels import align
+from fishermarket._markets.market import Market
+from fishermarket._markets.solve import solve_market
+from fishermarket._markets.utilities.leontief import Leontief
+from fishermarket._markets.utilities.linear import Linear
+from fishermarket._wlcp.problem import WLCP
+from fishermarket._wlcp.solution import Solution
+from fishermarket._wlcp.solve import solve_wlcp
+
+#: Arrays of a problem's size that a derivative keeps, or needs while it is applied.
+_KEPT_ARRAYS = 24
+
+
+class Kind:
+    """A problem and its result. Rows are buyers or equations; columns are goods or variables."""
+
+    #: The last axes of each array: 0 runs along the rows of the matrix, and 1 along its columns.
+    axes: Mapping[str, tuple[int, ...]]
+    #: The result's arrays from which the derivative is found.
+    answer_names: tuple[str, ...]
+
+    def __init__(
+        self, problem: Any, result: Any, inputs: dict[str, Input], outputs: tuple[str, ...]
+    ) -> None:
+        self.problem, self.inputs, self.shape = problem, inputs, problem.batch_shape
+        matrix = next(iter(inputs.values())).array
+        self.layout, self.sparse = tuple(matrix.shape[-2:]), is_sparse(matrix)
+        self.entries = (matrix.nnz if self.sparse else math.prod(self.layout)) + sum(self.layout)
+        self.member_bytes = 8 * _KEPT_ARRAYS * self.entries
+        self.home = home_of(*(a for a, _ in inputs.values()))
+        #: Stand-ins that show the shape, or the pattern, of each of the result's arrays.
+        self.outputs = {}
+        for name in outputs:
+            like = np.broadcast_to(0.0, self.shape + self.core(name))
+            ndim = len(self.axes[name])
+            self.outputs[name] = Input(matrix if self.sparse and ndim == 2 else like, ndim)
+        self.answer = {
+            name: self._answer(name, getattr(result, name)) for name in self.answer_names
+        }
+        error, success = (as_real_array(a, "result") for a in (result.error, result.success))
+        #: (..., 1) each member's error, or infinity if it is not solved.
+        self.errors = namespace(error).where(success, error, math.inf)[..., None]
+
+    def core(self, name: str) -> tuple[int, ...]:
+        """The shape of one member's array."""
+        return tuple(self.layout[axis] for axis in self.axes[name])
+
+    def _answer(self, name: str, given: Any) -> Input:
+        a, wanted = as_real_array(given, f"result.{name}"), self.shape + self.core(name)
+        if tuple(a.shape) != wanted:
+            raise ValueError(
+                f"result.{name} has the shape {tuple(a.shape)}, but this problem's has {wanted}"
+            )
+        like = self.outputs[name]
+        if is_sparse(a) != is_sparse(like.array):
+            a = a.toarray() if is_sparse(a) else type(like.array)(NUMPY.floats(a))
+        return Input(a, like.ndim)
+
+    def direction(self, name: str, given: Any) -> Input:
+        """What the user gave `jvp` or `vjp` for one array, as a view with each member's shape."""
+        a, core = as_real_array(self._unlabelled(name, given), name), self.core(name)
+        own, wanted = tuple(a.shape), self.shape + core
+        if not (own == core if is_sparse(a) else fits_batch(own, wanted)):
+            raise ValueError(f"{name} must broadcast to the shape {wanted}, not {own}")
+        if is_sparse(a):
+            return Input(a if self.sparse else a.toarray(), 2)
+        return Input(namespace(a).broadcast_to(a, own[: -len(core)] + core), len(core))
+
+    def _unlabelled(self, name: str, given: Any) -> Any:
+        return given
+
+    def alone(self, backend: Backend) -> bool:
+        """Whether each member must be a chunk of its own."""
+        return self.sparse
+
+    def error(self, backend: Backend, arrays: Arrays) -> Array:
+        """(K,) the answers' errors, measured afresh."""
+        raise NotImplementedError
+
+    def solve(self, arrays: Arrays, options: Options) -> Any:
+        """The result for a problem like this one, with these arrays."""
+        raise NotImplementedError
+
+    def model(self, backend: Backend, arrays: Arrays) -> Model:
+        raise NotImplementedError
+
+
+class OfWLCP(Kind):
+    axes = {"A": (0, 1)} | dict.fromkeys("by", (0,)) | dict.fromkeys("wcxs", (1,))
+    answer_names = ("x", "y", "s")
+
+    def __init__(self, problem: WLCP, result: Solution) -> None:
+        super().__init__(problem, result, problem._inputs(), self.answer_names)
+        square = 0 if self.sparse else self.layout[0] ** 2
+        self.member_bytes = 8 * (3 * self.entries + square + _KEPT_ARRAYS * sum(self.layout))
+
+    def error(self, backend: Backend, arrays: Arrays) -> Array:
+        return general.error(backend, arrays)
+
+    def solve(self, arrays: Arrays, options: Options) -> Solution:
+        return solve_wlcp(WLCP(**arrays), options)
+
+    def model(self, backend: Backend, arrays: Arrays) -> Model:
+        return general.General(backend, arrays)
+
+
+class OfMarket(Kind):
+    axes = (
+        dict.fromkeys(("valuations", "max_each", "allocation"), (0, 1))
+        | dict.fromkeys(("budgets", "max_total", "max_utility"), (0,))
+        | dict.fromkeys(("utilities", "unspent", "pacing"), (0,))
+        | dict.fromkeys(("supplies", "reserves", "prices"), (1,))
+    )
+    answer_names = ("prices", "allocation")
+
+    def __init__(self, problem: Market, result: Equilibrium) -> None:
+        self.utility, inputs = problem._preferences(), problem._inputs()
+        for name, none in LIMITS.items():
+            # The solver drops a number that limits nothing, but a reserve of 0 has a derivative.
+            if name not in inputs and getattr(problem, name) is not None:
+                ndim = len(self.axes[name])
+                inputs[name] = Input(np.full((1,) * ndim, none), ndim)
+        outputs = (*self.answer_names, "utilities", "unspent", *self.utility.extra_names)
+        super().__init__(problem, result, inputs, outputs)
+        if self.home.on_host and self.alone(NUMPY):
+            self.member_bytes //= 6
+
+    def _unlabelled(self, name: str, given: Any) -> Any:
+        """Labelled data is matched as `Market` would. Whoever a dict leaves out gets 0."""
+        names, axes = (self.problem.buyers, self.problem.goods), self.axes[name]
+        # A dict for any of these may leave names out.
+        limit = {(0, 1): "max_each", (0,): "max_total", (1,): "reserves"}[axes]
+        try:
+            a = align({limit: given}, *names)[0][limit]
+        except ValueError as error:
+            raise ValueError(str(error).replace(limit, name)) from None
+        named = isinstance(given, Mapping) and not is_sparse(given)
+        return np.where(a == math.inf, 0.0, a) if named else a
+
+    def alone(self, backend: Backend) -> bool:
+        large = isinstance(self.utility, Linear) and math.prod(self.layout) >= linear.FEWEST_LISTED
+        return self.sparse or (large and backend is NUMPY)
+
+    def error(self, backend: Backend, arrays: Arrays) -> Array:
+        market = Chunk.of(backend, arrays)
+        return measure(self.utility, market, arrays["prices"], arrays["allocation"])[0].error
+
+    def solve(self, arrays: Arrays, options: Options) -> Equilibrium:
+        market = Market(**arrays, utility=self.problem.utility, rho=self.problem.rho)
+        return solve_market(market, options)
+
+    def model(self, backend: Backend, arrays: Arrays) -> Model:
+        utility = self.utility
+        answered = Chunk.of(backend, arrays), arrays["prices"], arrays["allocation"]
+        if isinstance(utility, Linear):
+            return linear.Linear(utility.keeps_money, *answered)
+        if isinstance(utility, Leontief):
+            return leontief.Leontief(utility, *answered)
+        if utility.rho is None:
+            raise ValueError(f"{utility.name} utility has no derivative")
+        return ces.CES(utility, *answered)

@@ -1,0 +1,1 @@
+"""The derivative of one chunk of solved problems, for each kind of problem."""

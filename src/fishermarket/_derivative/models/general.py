@@ -1,0 +1,108 @@
+"""The general problem."""
+
+import math
+
+from fishermarket._backends.arrays import Array, is_sparse
+from fishermarket._backends.base import Backend
+from fishermarket._derivative.face import TINY, Program, stiffness
+from fishermarket._derivative.models.base import Arrays
+from fishermarket._derivative.settle import settle
+from fishermarket._ipm.matrices.dense import DenseMatrix, GeneralMatrix
+from fishermarket._ipm.system import Point
+from fishermarket._markets.linear.tables import table_of
+from fishermarket._wlcp.system import GeneralSystem
+
+
+def _matrix(backend: Backend, A: Array) -> GeneralMatrix:
+    if is_sparse(A):
+        from fishermarket._ipm.matrices.sparse import SparseMatrix
+
+        return SparseMatrix(A)
+    return DenseMatrix(backend, A)
+
+
+def _system(backend: Backend, arrays: Arrays) -> GeneralSystem:
+    A = _matrix(backend, arrays["A"])
+    return GeneralSystem(backend, A, arrays["b"], arrays["w"], arrays["c"], A.magnitudes())
+
+
+def error(backend: Backend, arrays: Arrays) -> Array:
+    """(K,) what `solve` would report for these answers."""
+    return _system(backend, arrays).measure(Point(*(arrays[name] for name in "xys"))).error
+
+
+class General:
+    def __init__(self, backend: Backend, arrays: Arrays) -> None:
+        xp, point = backend.xp, Point(*(arrays[name] for name in "xys"))
+        self.backend, self.pattern = backend, arrays["A"] if is_sparse(arrays["A"]) else None
+        self.settled = settle(_program(_system(backend, arrays), point), point.x, point.y)
+        self.face = face = self.settled.face
+        self.x, self.y, free, _ = face.at
+        program = face.program
+        weighted = program.w > 0
+        costs = program.reduced_costs(self.x, self.y)
+        # A weight moves s where x is free, and otherwise x. With both at 0 it moves its root.
+        self.per_x = xp.where(weighted | (self.x > 1e-12 * program.x_size), 1 / self.x, 0.0)
+        self.per_s = xp.where(~free & (costs > 1e-12 * program.s_size), 1 / costs, 0.0)
+
+    def jvp(self, change: Arrays) -> Arrays:
+        xp, face = self.backend.xp, self.face
+        db, dc = change.get("b", xp.zeros_like(self.y)), change.get("c", xp.zeros_like(self.x))
+        if "A" in change:
+            dA = _matrix(self.backend, change["A"])
+            db, dc = db - dA.times(self.x), dc + dA.transposed_times(self.y)
+        dw = change.get("w", 0.0)
+        dx, dy = face.forward(db, dw * self.per_x - dc, dw * self.per_s)
+        # Where x is free, x∘s = w gives even a tiny s all its digits.
+        ds = dw * self.per_x - face.curvature * dx
+        held = dc + face.program.A.transposed_times(dy)
+        return {"x": dx, "y": dy, "s": xp.where(face.at.free, ds, held)}
+
+    def vjp(self, weight: Arrays) -> Arrays:
+        xp, face = self.backend.xp, self.face
+        gx, gy = weight.get("x", xp.zeros_like(self.x)), weight.get("y", xp.zeros_like(self.y))
+        gs = weight.get("s", xp.zeros_like(self.x))
+        held = gs * (1 - face.mask)
+        gb, dual, moved = face.backward(
+            gx - face.curvature * gs, gy + face.program.A.times(held), True
+        )
+        gc = held - dual
+        if self.pattern is None:
+            gA = self.y[:, :, None] * gc[:, None, :] - gb[:, :, None] * self.x[:, None, :]
+        else:
+            table = table_of(self.backend, self.pattern)[0]
+            rows, columns = table.of_buyer, table.of_good
+            gA = rows(self.y) * columns(gc) - rows(gb) * columns(self.x)
+        return {"A": gA, "b": gb, "w": (dual + gs) * self.per_x + moved * self.per_s, "c": gc}
+
+
+def _program(system: GeneralSystem, point: Point) -> Program:
+    """Sizes come from the terms of the equations, leaving out those that may all vanish."""
+    backend, xp, size = system.backend, system.backend.xp, system.magnitudes
+    x, w, (m, n) = point.x, system.w, (point.y.shape[1], point.x.shape[1])
+    weighted = w > 0
+    lasting = (system.b != 0) | (size.times(xp.astype(weighted, xp.float64)) > 0)
+    # A variable is large once it would fill one of its rows.
+    crowding = size.transposed_times(xp.where(lasting, 1 / system.primal_terms(point), 0.0))
+    usual = backend.at_least(backend.sum(x, 1)[:, None] / n, 1.0)
+    reach = x + xp.where(crowding > 0, 1 / crowding, usual)
+    # A reduced cost is large once it would change the objective, over that range.
+    objective = backend.sum(w + xp.abs(system.c) * x, 1)
+    lightest = backend.min(xp.where(weighted, w, math.inf), 1)
+    unweighted = xp.where(objective > 0, objective / n, 1.0)
+    stake = xp.where(lightest < math.inf, xp.maximum(lightest, 1e-3 * unweighted), unweighted)
+    s_size = system.dual_terms(point) + xp.where(weighted, TINY, stake[:, None] / reach)
+    rows = xp.abs(system.b) + size.times(reach)
+    return Program(
+        backend,
+        system.A,
+        system.b,
+        system.c,
+        w,
+        upper=None,
+        movable=xp.ones_like(weighted),
+        x_size=xp.where(weighted, x, reach),
+        s_size=s_size,
+        row_size=xp.where(rows > 0, rows, 1.0),
+        softness=s_size / reach / stiffness(m),
+    )

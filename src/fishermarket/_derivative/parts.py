@@ -1,0 +1,204 @@
+"""A batch as a list of factored chunks, which every later `jvp` and `vjp` goes through again."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from fishermarket._backends import NUMPY
+from fishermarket._backends.arrays import Array, is_sparse
+from fishermarket._backends.base import Backend, take_members
+from fishermarket._backends.memory import require_memory
+from fishermarket._batch.chunks import Input, _members
+from fishermarket._batch.options import Options
+from fishermarket._batch.threads import blas_threads, cores
+from fishermarket._derivative.kinds import Kind
+from fishermarket._derivative.models.base import Arrays, Model
+from fishermarket._status import held_warnings
+
+T = TypeVar("T")
+#: An answer with a larger error does not show which bounds hold; the tol of one that does.
+_ROUGH, _SHARP = 1e-7, 1e-12
+#: Beyond these steps, that tol is out of reach.
+_SHARP_STEPS = 60
+#: On fewer numbers than this, waking BLAS's threads costs more than they save.
+_BLAS_THREAD_ENTRIES = 300_000
+
+
+class _Part(NamedTuple):
+    low: int
+    high: int
+    #: The places of the solved members within the range, or None if all are solved.
+    solved: Array | None
+    model: Model | None
+
+
+class Parts:
+    """The derivative of a batch. Its `unsolved` members get that number in every array."""
+
+    def __init__(self, kind: Kind, check: bool, unsolved: float) -> None:
+        self.kind, self.unsolved, self.count = kind, unsolved, math.prod(kind.shape)
+        # NumPy is quicker than PyTorch on the CPU, and they share memory.
+        self.backend = backend = NUMPY if kind.home.on_host or kind.sparse else kind.home
+        if backend.on_host:
+            job = "the derivative of this problem"
+            require_memory(self.count * kind.member_bytes, job, "take a batch in parts")
+        length = 1 if kind.alone(backend) else backend.chunk_length(kind.entries)
+        pieces = math.ceil(self.count / length)
+        self.workers = min(cores(), pieces) if backend.threaded else 1
+        if self.workers > 1:
+            pieces = min(self.count, self.workers * math.ceil(pieces / self.workers))
+        ends = [self.count * k // max(pieces, 1) for k in range(pieces + 1)]
+        ranges = list(itertools.pairwise(ends))
+        self.parts = self._each(lambda span: self._factor(span[0], span[1], check), ranges)
+
+    def _each(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        backend = self.backend
+        alone = self.workers > 1 or self.kind.entries < _BLAS_THREAD_ENTRIES
+
+        def run(item: Any) -> T:
+            with backend.context(), blas_threads(1 if alone and backend.threaded else None):
+                return work(item)
+
+        if self.workers < 2:
+            return list(map(run, items))
+        pool = ThreadPoolExecutor(self.workers, thread_name_prefix="fishermarket")
+        try:
+            return list(pool.map(run, items))
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _chunk(self, inputs: Mapping[str, Input], part: _Part) -> dict[str, Array]:
+        """The solved members' arrays, each with all of them, in the backend's fastest order."""
+        backend, kind, xp = self.backend, self.kind, self.backend.xp
+        count = part.high - part.low if part.solved is None else part.solved.shape[0]
+        # Whether the batch goes innermost must be decided alike for every array.
+        leader, arrays = backend.full((count, min(kind.layout)), 0.0), {}
+        for name, item in inputs.items():
+            a = backend.floats(_members(item, kind.shape, part.low, part.high))
+            if not is_sparse(a):
+                if part.solved is not None and a.shape[0] > 1:
+                    a = backend.take(a, part.solved)
+                if count > 1 and not (name == "A" and a.shape[0] == 1):
+                    a = backend.arrange(leader, xp.broadcast_to(a, (count, *a.shape[1:])))[1]
+            arrays[name] = a
+        return arrays
+
+    def _factor(self, low: int, high: int, check: bool) -> _Part:
+        backend, kind, xp = self.backend, self.kind, self.backend.xp
+        claimed = backend.floats(_members(Input(kind.errors, 1), kind.shape, low, high))[:, 0]
+        solved = xp.nonzero(claimed < math.inf)[0]
+        part = _Part(low, high, None if solved.shape[0] == high - low else solved, None)
+        if not solved.shape[0]:
+            return part
+        arrays, claimed = self._chunk(kind.inputs | kind.answer, part), xp.take(claimed, solved)
+        if check:
+            error = kind.error(backend, arrays)
+            wrong = xp.nonzero(~(error <= 2 * claimed + 1e-6))[0]
+            if wrong.shape[0]:
+                first = int(wrong[0])
+                place = [int(i) for i in np.unravel_index(low + int(solved[first]), kind.shape)]
+                raise ValueError(
+                    f"result does not solve this problem: its error is {float(error[first]):.1e}"
+                    f"{f' at member {place}' * bool(place)}. Pass the problem that was solved, "
+                    "with its arrays unchanged"
+                )
+        unsure = claimed > _ROUGH
+        if not bool(xp.any(unsure)):
+            model = kind.model(backend, arrays)
+            if model.settled is None or not bool(xp.any(unsure := model.settled.unsure)):
+                return part._replace(model=model)
+        self._sharpen(arrays, claimed, xp.nonzero(unsure)[0])
+        return part._replace(model=kind.model(backend, arrays))
+
+    def _sharpen(self, arrays: dict[str, Array], errors: Array, members: Array) -> None:
+        """Solve these members again as far as rounding allows, and keep the better answers."""
+        backend, kind, xp = self.backend, self.kind, self.backend.xp
+        some = {name: arrays[name] for name in kind.inputs}
+        if not kind.sparse:
+            some = take_members(backend, some, members)
+        if single := members.shape[0] == 1:
+            some = {name: a if is_sparse(a) else a[0, ...] for name, a in some.items()}
+        options = Options(
+            tol=_SHARP, max_iter=_SHARP_STEPS, threads=1 if self.workers > 1 else None
+        )
+        with held_warnings():
+            result = kind.solve(some, options)
+        better = xp.nonzero(xp.take(errors, members) > result.error)[0]
+        for name in kind.answer if better.shape[0] else ():
+            a = getattr(result, name)
+            if not is_sparse(a):
+                a = backend.take(backend.floats(a[None, ...] if single else a), better)
+                a = backend.put(arrays[name], xp.take(members, better), a)
+            arrays[name] = a
+
+    def tied(self) -> Array:
+        """Of the batch's shape. An unsolved member is not tied."""
+        backend, xp = self.backend, self.backend.xp
+
+        def work(part: _Part) -> Array:
+            none = backend.full((part.high - part.low,), 0, xp.bool)
+            if part.model is None or part.model.settled is None:
+                return none
+            tied = part.model.settled.tied()
+            return tied if part.solved is None else backend.put(none, part.solved, tied)
+
+        flags = backend.concat([backend.full((0,), 0, xp.bool), *self._each(work, self.parts)], 0)
+        return self.kind.home.adopt(xp.reshape(flags, self.kind.shape))
+
+    def apply(
+        self, method: str, given: Mapping[str, Input], like: Mapping[str, Input]
+    ) -> dict[str, Array]:
+        """Each model's `method`, with its results summed to the shapes of the arrays in `like`."""
+        backend, xp = self.backend, self.backend.xp
+
+        def work(part: _Part) -> dict[str, Array]:
+            found: Arrays = {}
+            if part.model is not None:
+                found = getattr(part.model, method)(self._chunk(given, part))
+            return {k: self._placed(found.get(k), item, part) for k, item in like.items()}
+
+        found, results = self._each(work, self.parts or [_Part(0, 0, None, None)]), {}
+        for name, item in like.items():
+            pieces = [arrays[name] for arrays in found]
+            a = pieces[0] if len(pieces) == 1 else backend.concat(pieces, 0)
+            if _shared(item):
+                a = xp.sum(a, axis=0) if a.shape[0] > 1 else a[0, ...]
+            else:
+                own = (1,) * (len(self.kind.shape) + item.ndim - item.array.ndim) + _shape(item)
+                a = _summed(backend, xp.reshape(a, (*self.kind.shape, *a.shape[1:])), own)
+            if is_sparse(pattern := item.array):
+                places = pattern.indices.copy(), pattern.indptr.copy()
+                results[name] = type(pattern)((a, *places), shape=pattern.shape)
+            else:
+                a = np.asarray(a, order="C") if isinstance(a, np.ndarray) else a
+                results[name] = self.kind.home.adopt(xp.reshape(a, _shape(item)))
+        return results
+
+    def _placed(self, a: Array | None, like: Input, part: _Part) -> Array:
+        """One chunk's result for all its members, or their sum if the batch shares the array."""
+        backend = self.backend
+        core = (like.array.nnz,) if is_sparse(like.array) else _shape(like)[-like.ndim :]
+        if a is not None:
+            a = _summed(backend, a, (a.shape[0], *core))
+        if a is None or part.solved is not None:
+            blank = backend.full((part.high - part.low, *core), self.unsolved)
+            a = blank if a is None else backend.put(blank, part.solved, a)
+        return _summed(backend, a, (1, *core)) if _shared(like) else a
+
+
+def _shape(item: Input) -> tuple[int, ...]:
+    return tuple(item.array.shape)
+
+
+def _shared(item: Input) -> bool:
+    return math.prod(_shape(item)[: -item.ndim]) == 1
+
+
+def _summed(backend: Backend, a: Array, shape: tuple[int, ...]) -> Array:
+    """`a`, summed along the axes in which an array of `shape` would be broadcast to it."""
+    axes = tuple(k for k, size in enumerate(shape) if size != a.shape[k])
+    return backend.xp.sum(a, axis=axes, keepdims=True) if axes else a
