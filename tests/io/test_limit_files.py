@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 INF = np.inf
 MARKET = "buyer,x,y,z\nA,2,1,1\nB,3,5,1"
-SOLVE = ["--backend", "numpy", "--no-exact"]
+SOLVE = ["--backend", "numpy"]
 
 
 def read(text, **options):
@@ -131,7 +131,9 @@ def test_nobody_gets_two_seats_or_more_than_their_load(public_data, command):
         ),
     ],
 )
-def test_flags_and_who_is_held_back(save, command, text, flags, prices, held):
+@pytest.mark.parametrize("exact", [[], ["--no-exact"]])
+def test_flags_and_who_is_held_back(save, command, text, flags, prices, held, exact):
+    flags = [*flags, *exact]
     save("1\ninf", "caps.csv"), save("x,2.5", "supplies.csv")
     save("x,.45\ny,0\nz,0", "reserves.csv")
     answer = json.loads(command(save(text), *flags, *SOLVE, "--json")[1])

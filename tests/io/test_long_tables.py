@@ -206,6 +206,8 @@ def advice(message):
         (WORDS.replace("Vote", "Bid"), [], 0),
         (WORDS, ["--layout", "long", "--scores", "ok=2"], 0),
         ("name,x,y\nA,ok,weak\nB,good,top", [], 0),
+        (",7,9\nA,ok,weak\nB,good,top", [], 0),
+        ("A,x,ok\nA,y,weak\nB,x,good\nB,y,top", ["--scores", "weak=1,good=3,top=5"], 0),
         ("name,x,y,z\nA,2,1,NA\nB,3,5,n/a", [], 1),
         ("name,w,x,y,Bob's\nA,2 kg,2,1,-4\nB,3 kg,3,5,-1", [], 0),
         ("name,x,y\nA,2,1,8,8\nB,3,5,8,8", [], 0),

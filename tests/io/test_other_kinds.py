@@ -3,6 +3,7 @@
 import gzip
 import io
 import warnings
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -84,7 +85,9 @@ def sparse_npz(**parts):
         (sparse_npz(indices=[7]), "damaged"),
         (sparse_npz(shape=[1, 10**10]), "more than the limit"),
         (MARKET + "2 2 2\n1 1 1\n1 1 2\n", "1 1 is listed twice"),
-        (MARKET + "2 2 1\n1 1 1,5\n", "not real"),
+        (MARKET + "2 2 1\n1 1 1,5\n", "row 3.*not real"),
+        (MARKET.replace("coordinate", "array") + "0 2\n", "no rows"),
+        (MARKET + "2 2 1\n1 1 2x", "not real"),
         (MARKET + "2 2 1\n3 1 1\n", "damaged"),
         (MARKET + "2 2 9000000000\n1 1 1\n", "more than the limit"),
         (MARKET + "9000000000 2 1\n1 1 1\n", "more than the limit"),
@@ -137,6 +140,7 @@ LONG = WIDE.rename_axis(index="who", columns="item").stack().rename("value")
         WIDE.replace(0, np.nan).rename_axis("Erbe"),
         WIDE.reset_index(names="name"),
         LONG.to_frame(),
+        LONG.map("{:.3f}".format).map(Decimal).to_frame(),
         LONG.reset_index().astype({"who": "category"}).set_axis([4, 2, 9, 7, 1, 3]),
         LONG.reset_index().assign(tags=[[1]] * 6),
     ],

@@ -20,9 +20,15 @@ HOLDERS = {
     "polars": lambda ids: pytest.importorskip("polars").Series(ids),
 }
 WORDS = ["", "a", "ab", "é", "ÿ", "8 bytes!", "nine byte"]
+PREFIXED = st.sampled_from(WORDS).map("customer é".__add__) | st.just("customer è")
 IDS = st.one_of(
     st.lists(kind, min_size=1, max_size=12)
-    for kind in (st.integers(0, 4), st.sampled_from([-3, 7, 10**15]), st.sampled_from(WORDS))
+    for kind in (
+        st.integers(0, 4),
+        st.sampled_from([-3, 7, 10**15]),
+        st.sampled_from(WORDS),
+        PREFIXED,
+    )
 )
 
 

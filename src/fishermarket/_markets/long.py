@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Hashable
 from importlib.util import find_spec
+from os.path import commonprefix
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -119,29 +120,41 @@ def _distinct_arrow(ids: Any) -> tuple[list[Any], np.ndarray]:
         whole = ids.unify_dictionaries().combine_chunks()
         used, codes = _distinct_arrow(whole.indices)
         return whole.dictionary.take(pa.array(used, pa.int64())).to_pylist(), codes
-    text = ids.type in (pa.string(), pa.large_string()) and len(ids) and not ids.null_count
-    packed = _packed(ids, np.int32 if ids.type == pa.string() else np.int64) if text else None
-    coded = (ids if packed is None else pa.chunked_array(packed)).dictionary_encode("encode")
+    prefix, packed = _packed(ids) if ids.type in (pa.string(), pa.large_string()) else (b"", [])
+    coded = (pa.chunked_array(packed) if packed else ids).dictionary_encode("encode")
     coded = coded.combine_chunks()
-    if packed is None:
+    if not packed:
         return coded.dictionary.to_pylist(), coded.indices.to_numpy()
-    spelt = coded.dictionary.to_numpy().astype("<u8").view("V8").tolist()
-    return [word.rstrip(b"\xff").decode() for word in spelt], coded.indices.to_numpy()
+    ends = coded.dictionary.to_numpy().astype("<u8").view("V8").tolist()
+    return [(prefix + end.rstrip(b"\xff")).decode() for end in ends], coded.indices.to_numpy()
 
 
-def _packed(texts: Any, offset_type: type) -> list[np.ndarray] | None:
-    """Each text as one integer, which hashes three times faster; None if any exceeds 8 bytes."""
+def _packed(texts: Any) -> tuple[bytes, list[np.ndarray]]:
+    """A start that all texts share, and the rest of each as an integer, which hashes faster.
+
+    There are no integers if some rest is longer than 8 bytes.
+    """
+    import pyarrow as pa
+    from pyarrow import compute
+
+    chunks = [chunk for chunk in texts.chunks if len(chunk)]
+    if not chunks or texts.null_count:
+        return b"", []
+    kind = np.int32 if texts.type == pa.string() else np.int64
+    offsets = [
+        np.frombuffer(c.buffers()[1], kind, c.offset + len(c) + 1)[c.offset :] for c in chunks
+    ]
+    longest, prefix = max(int(np.diff(edges).max()) for edges in offsets), b""
+    if longest > 8:
+        prefix = commonprefix([text.encode() for text in compute.min_max(texts).as_py().values()])
+    if longest > len(prefix) + 8:
+        return b"", []
     packed = []
-    for chunk in filter(len, texts.chunks):
-        _, offsets, data = chunk.buffers()
-        edges: np.ndarray = np.frombuffer(offsets, offset_type, chunk.offset + len(chunk) + 1)
-        edges = edges[chunk.offset :]
-        if data is None or (lengths := np.diff(edges)).max() > 8:
-            return None
-        padded = data[edges[0] : edges[-1]].to_pybytes() + bytes(8)
-        words = np.ndarray(len(padded) - 7, "<u8", padded, strides=1)
-        packed.append(words[edges[:-1] - edges[0]] | _PADDING.take(lengths))
-    return packed
+    for chunk, edges in zip(chunks, offsets, strict=True):
+        padded = bytes((chunk.buffers()[2] or b"")[edges[0] : edges[-1]]) + bytes(8)
+        words = np.ndarray(len(padded) - len(prefix) - 7, "<u8", padded, len(prefix), strides=1)
+        packed.append(words[edges[:-1] - edges[0]] | _PADDING.take(np.diff(edges) - len(prefix)))
+    return prefix, packed
 
 
 def _distinct_numbers(ids: np.ndarray) -> tuple[list[Any], np.ndarray]:

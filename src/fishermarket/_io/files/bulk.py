@@ -143,6 +143,8 @@ def _numbers(grid: Grid, column: Any, alone: bool) -> np.ndarray:
     """A column's values, with NaN for an empty cell."""
     import pyarrow as pa
 
+    if pa.types.is_decimal(column.type):  # by way of text, which rounds as Python does
+        column = column.cast(pa.string()).cast(pa.float64())
     typed = pa.types.is_floating(column.type) or pa.types.is_integer(column.type)
     if typed and not grid.options.missing:
         numbers = column.to_numpy().astype(np.float64, copy=False)

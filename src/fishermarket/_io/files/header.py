@@ -16,13 +16,15 @@ def find_body(grid: Grid) -> np.ndarray:
     if not grid.kinds.size:
         raise ValueError(f"{grid.name} is empty")
     if not (grid.kinds == NUMBER).any():
-        raise _no_numbers(grid)
+        start, cure = grid.text(0, 0)[:60], _ask_scores(grid, 1)
+        raise ValueError(f"{grid.name} has no rows of numbers; it starts with {start!r}{cure}")
     top = grid.header + 1 if grid.header is not None else exports.below_preamble(grid)
     if top is None:
         top = _below_header(grid)
     body = np.arange(top, len(grid.kinds))
     if not (grid.kinds[body] == NUMBER).any():
-        raise grid.error(top - 1, None, "there are no rows of numbers under this header")
+        cure = _ask_scores(grid, top)
+        raise grid.error(top - 1, None, f"there are no rows of numbers under this header{cure}")
     exports.mend_header(grid, body)
     return body
 
@@ -42,16 +44,14 @@ def _below_header(grid: Grid) -> int:
     return top + (grid.header is not None)
 
 
-def _no_numbers(grid: Grid) -> ValueError:
+def _ask_scores(grid: Grid, top: int) -> str:
     # The values fill a wide table but for its names, and the last column of a long one.
-    body = grid.cells[1:]
-    cells = body[:, 1:] if len(set(body[:, 0])) == len(body) else body[:, -1]
+    wide = len(set(grid.cells[:, 0])) == len(grid.cells) and not grid.options.columns
+    cells = grid.cells[top:, 1:] if wide else grid.cells[top:, -1]
     words = values.distinct_words(cells[cells != ""])
-    cure = ""
-    if body.shape[1] > 1 and 0 < len(words) <= values.MOST_LISTED and not grid.options.holds:
-        cure = f": if its words are values, pass {grid.options.ask_scores(words)}"
-    start = grid.text(0, 0)[:60]
-    return ValueError(f"{grid.name} has no rows of numbers; it starts with {start!r}{cure}")
+    if not 0 < len(words) <= values.MOST_LISTED or grid.options.holds:
+        return ""
+    return f": if its words are values, pass {grid.options.ask_scores(words)}"
 
 
 def _header_of_columns(grid: Grid) -> int | None:

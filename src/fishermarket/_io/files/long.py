@@ -57,11 +57,11 @@ def note_unused(grid: Grid, rows: np.ndarray, columns: Columns) -> None:
 
 def assemble(grid: Grid, columns: Columns, listed: Listed) -> Table:
     """The market. `grid` need hold no more than the top of the table."""
-    buyers = _named(grid, columns.buyer, listed.buyers, listed.rows, "buyer")
-    goods = _named(grid, columns.good, listed.goods, listed.rows, "good")
+    buyers = _named(grid, columns, "buyer", listed.buyers, listed.rows)
+    goods = _named(grid, columns, "good", listed.goods, listed.rows)
     untold = not any(grid.role(grid.header, column) for column in columns if column is not None)
     if untold and any(map(str.isdigit, grid.heading(columns.value))):
-        _refuse_header(grid, columns.value)
+        _refuse_header(grid, columns.value, columns.value)
     try:
         table = Table(matrix(buyers, goods, listed.values), buyers.labels, goods.labels)
     except RepeatedPairError as error:
@@ -111,9 +111,9 @@ def _leave_out(grid: Grid, numbers: np.ndarray) -> str:
     return f", or pass {grid.options.say('ignore', *(f'row {number}' for number in numbers))}"
 
 
-def _named(grid: Grid, column: int, ids: Coded, rows: np.ndarray, side: str) -> Coded:
+def _named(grid: Grid, columns: Columns, side: str, ids: Coded, rows: np.ndarray) -> Coded:
     """`ids` with clean names for labels, and one code for all the spellings of a name."""
-    names = words.clean_all(ids.labels)
+    column, names = getattr(columns, side), words.clean_all(ids.labels)
     folded = words.fold_all(names)
     codes, known = ids.codes, set(folded)
     if len(known) < len(names):
@@ -128,7 +128,7 @@ def _named(grid: Grid, column: int, ids: Coded, rows: np.ndarray, side: str) -> 
     coded = Coded(tuple(names), codes)
     _note_lookalikes(grid, column, names)
     if grid.role(grid.header, column) is None and words.fold(grid.heading(column)) in known:
-        _refuse_header(grid, column)
+        _refuse_header(grid, column, columns.value)
     # Totals, budgets and supplies that were unpivoted with the values are not valuations.
     whole = "\n".join(folded)
     present = [word for word in words.AMOUNT_WORDS if word in whole]
@@ -161,15 +161,16 @@ def _note_lookalikes(grid: Grid, column: int, names: list[str]) -> None:
             return
 
 
-def _refuse_header(grid: Grid, column: int) -> None:
+def _refuse_header(grid: Grid, column: int, value: int) -> None:
     named = any(not key.removeprefix("column ").isdecimal() for key in grid.options.columns or ())
     if grid.header is not None and grid.options.header is None and not named:
         say, number = grid.options.say, int(grid.row_numbers[grid.header])
-        raise grid.error(
-            grid.header,
-            column,
-            f"this row has no number but may be data: correct it, or pass {say('header', number)}",
-        )
+        cure = "correct it"
+        if grid.options.scores:
+            cure = f"pass {grid.options.ask_scores([grid.heading(value)])}"
+        message = f"this row has no number but may be data: {cure}"
+        message += f", or pass {say('header', number)} if it is the header"
+        raise grid.error(grid.header, column, message)
 
 
 def _repeated(grid: Grid, columns: Columns, listed: Listed, error: RepeatedPairError) -> ValueError:

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -32,17 +33,20 @@ def check_matrix_market(source: Source) -> None:
         raise ValueError(f"{source.name} is a damaged .mtx file ({error})") from None
     stored = 8 * math.prod(shape) if form == "array" else 16 * entries
     check_bytes(stored * (1 + (form != "array" and symmetry != "general")), source.name)
-    # SciPy would read 2.5 as 2, and 2,5 likewise.
-    body = b"".join(line for line in source.data.splitlines() if not line.startswith(b"%"))
-    if b"," in body or (field == "integer" and b"." in body):
-        raise ValueError(f"{source.name} has a number that is not {field}, as its header says")
+    if 0 in shape:  # SciPy's reader would divide by it
+        raise ValueError(f"{source.name} has no rows or no columns")
+    # SciPy reads as much of a number as it understands: 2,5 as 2, and so too an integer 2.5.
+    body = re.sub(rb"(?m)^%.*", b"", source.data)
+    if odd := re.search(rb"[^\d\s+-]" if "integer" in field else rb"[^\d\s+.eE-]", body):
+        row = body.count(b"\n", 0, odd.start()) + 1
+        raise ValueError(f"{source.name}, row {row}: a number is not {field}, as the header says")
 
 
 def load_matrix_market(source: Source) -> dict[str, Any]:
     from scipy.io import mmread
     from scipy.sparse import coo_array
 
-    matrix = mmread(io.BytesIO(source.data))
+    matrix = mmread(io.BytesIO(source.data + b"\n"))
     if isinstance(matrix, np.ndarray):
         return {"valuations": matrix}
     order = np.lexsort((matrix.col, matrix.row))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from decimal import Decimal
 from itertools import islice
 from typing import Any
 
@@ -87,7 +88,7 @@ class Parquet:
                 known = dict(enumerate(map(as_cell, column.dictionary.to_pylist())))
                 cells += [known.get(k, "") for k in column.indices.to_pylist()]
             else:
-                cells += (as_cell(int(c) if type(c) is bool else c) for c in column.to_pylist())
+                cells += (as_cell(_number(cell)) for cell in column.to_pylist())
         return cells
 
     @contextmanager
@@ -98,3 +99,10 @@ class Parquet:
             raise
         except Exception as error:  # a damaged file can raise anything
             raise ValueError(f"{self.name} is a damaged Parquet file ({error})") from error
+
+
+def _number(cell: Any) -> Any:
+    """A truth value or a decimal as a plain number. A whole decimal may be a long ID."""
+    if isinstance(cell, bool | Decimal):
+        return int(cell) if cell == int(cell) else float(cell)
+    return cell
