@@ -12,16 +12,21 @@ pa = pytest.importorskip("pyarrow")
 csv = pytest.importorskip("pyarrow.csv")
 
 ROWS, BUYERS, GOODS = 5_000_000, 200_000, 20_000
-PREFIXES = {"whole numbers": None, "short names": "u", "long names": "customer-no-"}
+NAMES = {
+    "whole numbers": None,
+    "short names": "u{}".format,
+    "long names": "customer-no-{}".format,
+    "hashes": lambda k: f"{k * 0x9E3779B97F4A7C15 % 2**64:016x}",
+}
 
 
-@pytest.fixture(scope="module", params=PREFIXES)
+@pytest.fixture(scope="module", params=NAMES)
 def ratings(request):
     rng = np.random.default_rng(0)
     buyer, good = np.divmod(rng.choice(BUYERS * GOODS, ROWS, replace=False), GOODS)
     frame = pd.DataFrame({"user": buyer, "item": good, "rating": rng.integers(1, 11, ROWS) / 2})
-    if prefix := PREFIXES[request.param]:
-        frame["user"] = prefix + frame.user.astype(str)
+    if name := NAMES[request.param]:
+        frame["user"] = pd.array(list(map(name, range(BUYERS))), "str").take(buyer)
         frame["item"] = "film " + frame.item.astype(str)
     return request.param, frame
 

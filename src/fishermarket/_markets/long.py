@@ -146,7 +146,8 @@ def _packed(texts: Any) -> tuple[bytes, list[np.ndarray]]:
     ]
     longest, prefix = max(int(np.diff(edges).max()) for edges in offsets), b""
     if longest > 8:
-        prefix = commonprefix([text.encode() for text in compute.min_max(texts).as_py().values()])
+        ends = [text.encode() for text in compute.min_max(texts).as_py().values()]
+        prefix = commonprefix(ends)  # noqa: RUF071 (these are not paths)
     if longest > len(prefix) + 8:
         return b"", []
     packed = []
