@@ -45,10 +45,14 @@ def test_one_market_too_large_is_refused(small_machine, utility):
     assert taken < 10**7
 
 
-def test_ties_that_need_all_pairs_are_refused_before_those_are_stored(small_machine):
-    message, taken = refusal(fm.Market(np.ones((1000, 1000))))
-    assert "on all its pairs needs about 0.2 GB" in message
+def test_all_pairs_are_refused_before_they_are_stored(small_machine):
+    message, taken = refusal(fm.Market(np.ones((1000, 1000))), method=fm.FullNewton())
+    assert "needs about 0.2 GB" in message
     assert taken < 10**8
+
+
+def test_ties_need_no_room_for_all_pairs(small_machine):
+    assert fm.solve(fm.Market(np.ones((1000, 1000)))).success
 
 
 def test_the_real_machine_has_some_memory():

@@ -2,16 +2,18 @@
 
 import dataclasses
 
+import large_families
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from families import FAMILIES, draw, planted
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fishermarket as fm
 from fishermarket._markets.linear import all_pairs
-from fishermarket._markets.linear.tables import PairTable
-from fishermarket._markets.linear.working_set import clusters, earlier, smoothing
+from fishermarket._markets.linear.working_set import smoothing
 from fishermarket._markets.linear.working_set import solve as working_set
 
 SIZES = [(220, 180), (2000, 20), (20, 2000)]
@@ -56,10 +58,12 @@ def test_pricing_out_recovers_from_poor_candidates(monkeypatch, no_fallback):
     *data, prices, _ = planted(220, 180)
 
     def forgetful(*arguments):
-        estimate, doubt = smoothing.sharpen(*arguments)
-        kept = np.flatnonzero(np.arange(estimate.pairs.size) % 5)
-        pairs, allocation = estimate.pairs.subset(kept), estimate.allocation[:, kept]
-        return estimate._replace(pairs=pairs, allocation=allocation), doubt
+        estimate = smoothing.sharpen(*arguments)
+        old = estimate.shortlist
+        kept = np.flatnonzero(np.arange(len(old.money)) % 5)
+        assert len(kept) < len(old.money)
+        pairs, money = old.pairs.subset(kept), old.money[kept]
+        return estimate._replace(shortlist=old.of(old.market, pairs, money, money < 0, old))
 
     monkeypatch.setattr(working_set, "sharpen", forgetful)
     assert_allclose(fm.solve(fm.Market(*data)).prices, prices, rtol=1e-7)
@@ -166,16 +170,17 @@ def test_warm_start(size, form, utility):
 @pytest.mark.parametrize("exact", [False, True])
 @pytest.mark.parametrize("form", [np.array, sp.csr_array], ids=["dense", "sparse"])
 @pytest.mark.parametrize("utility", UTILITIES)
-def test_a_small_move_needs_no_new_search(monkeypatch, no_fallback, utility, form, exact):
+def test_a_small_move_skips_the_first_levels(monkeypatch, no_fallback, utility, form, exact):
     rng = np.random.default_rng(0)
     valuations, budgets = form(rng.random((300, 300))), rng.uniform(0.5, 1.5, 300)
     start = fm.solve(fm.Market(valuations, budgets, utility=utility), exact=exact)
     budgets, supplies = budgets * rng.uniform(0.99, 1.01, 300), rng.uniform(0.995, 1.005, 300)
     market = fm.Market(valuations, budgets, supplies, utility)
     cold = fm.solve(market, exact=True)
-    for module in (earlier, working_set):
-        monkeypatch.delattr(module, "sharpen")
+    levels, sharpen = [], working_set.sharpen
+    monkeypatch.setattr(working_set, "sharpen", lambda *a: levels.append(a[2]) or sharpen(*a))
     warm = fm.solve(market, start=start, exact=True)
+    assert levels[0] > 50
     assert ((warm.allocation > 0) != (start.allocation > 1e-4)).sum() > 0
     assert_allclose(warm.prices, cold.prices, rtol=1e-12)
 
@@ -192,19 +197,51 @@ def test_a_newcomer_costs_no_more_steps_than_a_cold_start(size, absent, utility)
     assert warm.iterations <= fm.solve(market).iterations
 
 
-def test_rerouting_finds_the_purchase_that_cannot_absorb_a_move():
-    # Buyer 0 alone now pays 1.2 for good 0, whose share of the money is 1.1.
-    table = PairTable(np.array([0, 1, 1]), np.array([0, 0, 1]), (2, 2))
-    money = clusters.rerouted(table, np.array([[1.2, 0.1, 0.9]]), np.array([1.2, 1]), np.ones(2))
-    assert_allclose(money, [[1.2, -0.1, 1.1]], rtol=1e-5)
+@pytest.mark.parametrize("utility", UTILITIES)
+@pytest.mark.parametrize("size", [(1500, 40), (40, 1500), (250, 250)], ids=str)
+@pytest.mark.parametrize("family", large_families.DENSE)
+def test_correlated_and_tied_markets_stay_on_the_working_set(family, size, utility, no_fallback):
+    valuations = large_families.DENSE[family](np.random.default_rng(1), *size)
+    budgets = np.full(size[0], 0.8 * valuations.max() * size[1] / size[0])
+    market = fm.Market(valuations, budgets, utility=utility)
+    eq = fm.solve(market)
+    assert fm.verify(market, eq.prices, eq.allocation).error <= 1e-8
+    assert np.count_nonzero(eq.allocation) < 15 * sum(size)
 
 
-def test_links_are_the_closest_pairs_between_clusters():
-    # Everyone buys good 0, but for the last buyer, who has good 1.
-    firm = PairTable(np.arange(6), np.array([0, 0, 0, 0, 0, 1]), (6, 2))
-    near = PairTable(*np.divmod(np.arange(12), 2), (6, 2))
-    closeness = np.array([1, 0.5, 1, 0.9, 1, 0.6, 1, 0.8, 1, 0.7, 0.1, 1])
-    assert clusters.links(firm, near, closeness).tolist() == [3, 7, 9, 10]
+@pytest.mark.parametrize("size", [(3000, 30), (30, 3000), (300, 300)], ids=str)
+def test_identical_buyers_pay_in_proportion_to_value(lib, size, no_fallback):
+    rng = np.random.default_rng(0)
+    values, budgets = rng.uniform(1, 2, size[1]), rng.lognormal(0, 1, size[0])
+    eq = lib.solve(lib.market(np.tile(values, (size[0], 1)), budgets))
+    assert_allclose(eq.prices, values * budgets.sum() / values.sum(), rtol=1e-7)
+
+
+def test_a_wide_planted_market(lib, no_fallback):
+    *data, prices, allocation = planted(12, 3000)
+    eq = lib.solve(lib.market(*data))
+    assert_allclose(eq.prices, prices, rtol=1e-7)
+    assert_allclose(eq.allocation, allocation, atol=1e-4)
+
+
+def test_in_an_ad_market_the_highest_paced_bid_is_the_price(no_fallback):
+    market = fm.Market(**large_families.ads(np.random.default_rng(0), 40, 5000))
+    eq = fm.solve(market)
+    bids = market.valuations.toarray() * eq.pacing[:, None]
+    assert_allclose(eq.prices, bids.max(axis=0), rtol=1e-6)
+    assert (eq.allocation @ eq.prices <= market.budgets * (1 + 1e-8)).all()
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(FAMILIES),
+    st.sampled_from(UTILITIES),
+    st.integers(2, 400),
+)
+def test_any_shape_is_solved(seed, family, utility, buyers):
+    market = fm.Market(*one(family, (buyers, 16_000 // buyers), seed), utility)
+    eq = fm.solve(market, backend="numpy")
+    assert fm.verify(market, eq.prices, eq.allocation).error <= 1e-8
 
 
 @pytest.mark.parametrize("junk", [np.nan, np.inf, -1, 0, 1e300, 1e-300])

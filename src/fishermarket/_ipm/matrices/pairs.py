@@ -3,6 +3,7 @@
 The variables are flat: one for each pair, then k runs of one for each buyer.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -17,15 +18,20 @@ from fishermarket._ipm.matrices.sparse_cholesky import SparseCholesky
 _LARGEST_DENSE_ORDER = 12_000
 
 
-def _dense_is_quicker(buyers: int, goods: int, pairs: int) -> bool:
-    """Compare rough nanoseconds per step for the sparse matrix and for the dense reduced one."""
+def factoring_cost(buyers: int, goods: int, pairs: int, uses: int) -> tuple[float, float]:
+    """Rough nanoseconds for each of so many factorisations: sparse, and reduced to a dense one."""
     order = min(buyers, goods)
     # In a random graph, about one row fills in for every four pairs beyond a spanning tree.
     filled = min(order, max(pairs - buyers - goods, 0) / 4)
-    ordering = 0.2 * pairs**2 / max(order, 1)
+    ordering = (2 * pairs**2 / max(order, 1) + 500 * pairs + 200_000) / uses
     sparse = filled**3 / 7 + ordering + 10 * pairs * (pairs / max(buyers, goods))
-    dense = order**3 / 120 + 5 * order**2 + 30 * pairs + 300_000
-    return dense < sparse and order <= _LARGEST_DENSE_ORDER
+    dense = order**3 / 120 + 5 * order**2 + min(_gram_costs(buyers, goods, pairs))
+    return sparse, dense if order <= _LARGEST_DENSE_ORDER else math.inf
+
+
+def _gram_costs(buyers: int, goods: int, pairs: int) -> tuple[float, float]:
+    """Rough nanoseconds to form the reduced matrix from a dense table, and from a sparse one."""
+    return buyers * goods * (3 + min(buyers, goods) / 60) + 50_000, 30 * pairs + 300_000
 
 
 def _gram(Z: Array, Zt: Array) -> Array:
@@ -43,11 +49,12 @@ def _gram(Z: Array, Zt: Array) -> Array:
 class Bipartite:
     """Factors two diagonal blocks, of goods and then of buyers, that are joined at some pairs."""
 
-    def __init__(self, buyer: Array, good: Array, shape: tuple[int, int]) -> None:
+    def __init__(self, buyer: Array, good: Array, shape: tuple[int, int], uses: int = 10) -> None:
         n, m = shape
         self.buyer, self.good, self.buyers, self.goods = buyer, good, n, m
         self.starts = np.searchsorted(buyer, np.arange(n + 1))
-        self.dense = _dense_is_quicker(n, m, len(buyer))
+        sparse, dense = factoring_cost(n, m, len(buyer), uses)
+        self.dense = dense < sparse
         if self.dense:
             require_memory(32 * min(n, m) ** 2, "this market's Newton step", "use a smaller market")
         else:
@@ -85,9 +92,16 @@ class Bipartite:
             small, large = large, small
         root = np.sqrt(diagonal[large])
         scaled = joint / root[self.good if m > n else self.buyer]
-        Z = csr_array((scaled, self.good, self.starts), shape=(n, m))
-        Z, Zt = (Z.T.tocsr(), Z) if m > n else (Z, Z.T.tocsr())
-        reduced = -_gram(Z, Zt)
+        as_table, as_list = _gram_costs(n, m, len(joint))
+        if as_table < as_list:
+            Z: Array = np.zeros((n, m))
+            Z[self.buyer, self.good] = scaled
+            Z, Zt = (Z.T, Z) if m > n else (Z, Z.T)
+            reduced = -(Zt @ Z)
+        else:
+            Z = csr_array((scaled, self.good, self.starts), shape=(n, m))
+            Z, Zt = (Z.T.tocsr(), Z) if m > n else (Z, Z.T.tocsr())
+            reduced = -_gram(Z, Zt)
         np.einsum("ii->i", reduced)[...] += diagonal[small]
         solve_small = factor_one(reduced)
 

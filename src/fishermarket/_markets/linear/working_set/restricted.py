@@ -1,62 +1,85 @@
-"""The interior-point solve of a large market on some of its pairs."""
+"""The interior-point solve of a large market on its shortlist."""
 
 import numpy as np
 
 from fishermarket._backends import NUMPY
-from fishermarket._backends.arrays import Array
 from fishermarket._ipm.control import Control
 from fishermarket._ipm.history import continued
 from fishermarket._markets.chunk import Answer
 from fishermarket._markets.linear import starts
 from fishermarket._markets.linear.all_pairs import STEPS, follow_path
 from fishermarket._markets.linear.scaled import ScaledMarket
-from fishermarket._markets.linear.tables import PairTable
-from fishermarket._markets.linear.working_set.pairs import Doubt, Estimate
-from fishermarket._markets.linear.working_set.passes import WholeMarket
+from fishermarket._markets.linear.tables import PairTable, maxima
+from fishermarket._markets.linear.working_set.sides import Pairs
+from fishermarket._markets.linear.working_set.smoothing import Estimate
 
 #: Steps on a few pairs are cheap, so the slow but sure start gets many before all pairs are tried.
 _CAUTIOUS_STEPS = 150
 
 
 def solve_restricted(
-    market: WholeMarket, estimate: Estimate, doubt: Doubt, limit: int, control: Control
-) -> Answer:
-    """Solve the market that has only the estimate's pairs. The allocation is (1, pairs)."""
-    (table, values), budgets, (n, m) = estimate.pairs, market.budgets, market.shape
-    # A buyer with one pair must spend everything on it, so all those of one good act as one.
-    free = np.bincount(table.buyer, minlength=n) > (0 if market.keeps_money else 1)
-    is_open = free[table.buyer]
-    opened, tied = np.flatnonzero(is_open), np.flatnonzero(~is_open)
-    tied_good, tied_money = table.good[tied], budgets[table.buyer[tied]]
-    pooled = np.bincount(tied_good, tied_money, m)
-    goods, count = np.flatnonzero(pooled), int(free.sum())
-
-    def merged(own: Array, for_pools: Array) -> Array:
-        return np.concatenate([own, for_pools])[None]
-
-    buyer = merged((np.cumsum(free) - 1)[table.buyer[opened]], count + np.arange(len(goods)))
-    small = PairTable(buyer[0], merged(table.good[opened], goods)[0], (count + len(goods), m))
+    estimate: Estimate, blur: float, limit: int, control: Control
+) -> tuple[Pairs, Answer]:
+    """Solve the market that has only the shortlist's pairs. The allocation is on those, 1-D."""
+    shortlist, potentials, distance = estimate
+    market, opened = shortlist.market, shortlist.pairs
+    # The small market's long nodes are the open ones, and then the pools.
+    pools, count = np.flatnonzero(shortlist.pooled), len(shortlist.nodes)
+    pooled, scale = shortlist.pooled[pools], np.exp(potentials)
+    long = np.append(np.arange(count).repeat(shortlist.counts), count + np.arange(len(pools)))
+    short = np.append(opened.short, pools)
+    if market.tall:
+        # A pool of buyers values its good so highly that it keeps no money.
+        values, amounts = (
+            np.append(opened.values, 1e20 / scale[pools]),
+            np.append(shortlist.amounts, pooled),
+        )
+        prices, spent = 1 / scale, pooled
+    else:
+        values, amounts = (
+            np.append(opened.values, pooled),
+            np.append(shortlist.amounts, np.ones(len(pools))),
+        )
+        prices, spent = (
+            maxima(long, (values * scale[short])[None], len(amounts))[0],
+            pooled * scale[pools],
+        )
+    buyer, good = market.oriented(long, short)
+    order = np.argsort(buyer, kind="stable")
+    budgets, supplies = market.oriented(amounts, market.short_amounts)
+    small = PairTable(buyer[order], good[order], (len(budgets), len(supplies)))
     scaled = ScaledMarket(
         NUMPY,
         small,
-        merged(values[0, opened], np.ones(len(goods))),
-        merged(budgets[free], pooled[goods]),
-        table.where_paired(market.supplies[None]),
+        values[None, order],
+        budgets[None],
+        small.where_paired(supplies[None]),
         market.keeps_money,
     )
-    held = np.bincount(tied_good, estimate.allocation[0, tied], m).astype(float)
-    guess = scaled.scale(estimate.prices[None], merged(estimate.allocation[0, opened], held[goods]))
-    start = starts.warm_start(scaled, *guess, *doubt)
+    bought = np.append(shortlist.money * market.money, spent) / prices[good]
+    start = starts.warm_start(
+        scaled, *scaled.scale(prices[None], bought[None, order]), distance, blur
+    )
     answer = follow_path(scaled, start, min(limit, STEPS["warm"]), control)
     if answer.status[0] and (left := limit - int(answer.iterations[0])):
         start = starts.even_start(scaled)
         again = follow_path(scaled, start, min(left, _CAUTIOUS_STEPS), control, cautious=True)
         answer = after(answer, again)
 
-    allocation = np.empty_like(values)
-    allocation[0, opened], held[goods] = np.split(answer.allocation[0], [len(opened)])
-    allocation[0, tied] = tied_money / pooled[tied_good] * held[tied_good]
-    return answer._replace(allocation=allocation)
+    bought[order], prices = answer.allocation[0], answer.prices[0]
+    settled, size = (
+        Pairs(*map(np.concatenate, zip(*shortlist.settled, strict=True))),
+        len(opened.long),
+    )
+    # Each pool's purchase, and its price if it is of goods, is shared among its members.
+    shares, rates = np.zeros((2, market.short))
+    shares[pools] = bought[size:] / (pooled if market.tall else 1.0)
+    if not market.tall:
+        rates[pools], own, prices = prices[count:] / pooled, prices[:count], np.zeros(market.long)
+        prices[shortlist.nodes], prices[settled.long] = own, settled.values * rates[settled.short]
+    allocation = np.append(bought[:size], market.long_amounts[settled.long] * shares[settled.short])
+    pairs = Pairs(*map(np.concatenate, zip(opened, settled, strict=True)))
+    return pairs, answer._replace(prices=prices, allocation=allocation)
 
 
 def after(earlier: Answer | None, later: Answer) -> Answer:

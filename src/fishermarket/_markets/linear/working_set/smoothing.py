@@ -1,113 +1,123 @@
-"""Narrowing a list of candidate pairs, by solving ever sharper smoothed markets on it.
+"""Solving ever sharper smoothed markets, until few pairs are left.
 
-With K = (value / price)^r, buyer i bids budget·Kᵢⱼe^zⱼ / Σₖ Kᵢₖe^zₖ on good j, at prices lower by
-the factor e^(z/r). Damped Newton steps on z make each good's bids add up to its worth.
+Newton's method on φ makes each short node's bids add up to its own mass. As the sharpness r grows,
+φ tends to the equilibrium's at a distance of about 1/r, and the bids on other pairs fade.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from fishermarket._backends.arrays import Array
-from fishermarket._markets.linear.working_set.pairs import (
-    GROWTH,
-    Doubt,
-    Estimate,
-    best_few,
-    thresholds,
-)
-from fishermarket._markets.linear.working_set.passes import WholeMarket
+from fishermarket._backends.base import Solver
+from fishermarket._markets.linear.working_set.bids import FLOOR, GROWTH, Bids
+from fishermarket._markets.linear.working_set.dense import DenseKernel
+from fishermarket._markets.linear.working_set.shortlist import Shortlist
+from fishermarket._markets.linear.working_set.sides import Sides
+from fishermarket._markets.linear.working_set.smoothed import Kernel, Smoothed, State
 
-#: Past the first sharpness, go on only while pairs keep falling away: the rest are ties.
-_SHARP, _SHARPEST = 4**8, 4**12
-_NEWTON_STEPS, _CG_STEPS = 16, 30
-#: The most that one step may move z, and the step that is small enough to be the last.
-_TRUST, _SETTLED = 4.0, 1.0
+#: The sharpness at which the pairs that are left are ties, to within the usual tol.
+SHARPEST = GROWTH**14
+#: The most that a first Newton step may move r·φ. One that moves it less than 1 is the last.
+_TRUST = 4.0
 #: The fall in the squared residual at which a Newton system counts as solved.
-_CG_FALL = 0.02
+_FALL = 0.02
+#: The most Newton steps at one level, and the most conjugate-gradient steps for one of them.
+_STEPS = 100
 
 
-def sharpen(market: WholeMarket, estimate: Estimate) -> tuple[Estimate, Doubt] | None:
-    """Raise the sharpness until the pairs are little more than a forest. None if there are none."""
-    excess = estimate.pairs.size
-    while excess:
-        estimate, left = _next_level(market, estimate)
-        if estimate.r >= (_SHARPEST if left < 0.7 * excess else _SHARP):
-            break
-        excess = left
-    if not estimate.pairs.size:
-        return None
-    # The moves still to come shrink by the same factor at each level.
-    prices = estimate.prices * np.exp(estimate.trend / (GROWTH - 1))
-    return estimate._replace(prices=prices), Doubt(1 / estimate.r, 0.1)
+class Estimate(NamedTuple):
+    shortlist: Shortlist
+    potentials: Array
+    #: How far the potentials may be off.
+    distance: float
 
 
-def _next_level(market: WholeMarket, estimate: Estimate) -> tuple[Estimate, int]:
-    """The next estimate, and how many more pairs it has than there is room for."""
-    budgets, supplies = market.budgets, market.supplies
-    (table, values), r = estimate.pairs, estimate.r * GROWTH
-    # Prices lie about a constant times 1/r from their limit, which predicts their next move.
-    prices = estimate.prices * np.exp(estimate.trend / GROWTH)
-    K = values / table.of_good(prices[None])
-    best = table.buyer_max(K)
-    cash = np.full(len(budgets), 1e-300)
-    if market.keeps_money:
-        best = np.maximum(best, 1.0)
-        cash += best[0] ** -r
-    K /= table.of_buyer(best)
-    np.log(K, out=K)
-    K *= r
-    np.exp(np.maximum(K, -200.0, out=K), out=K)
-    kernel = table.as_sparse(K)
-    squared = type(kernel)((K[0] * K[0], kernel.indices, kernel.indptr), shape=kernel.shape).T
-    transposed = kernel.T
-    listed = transposed @ budgets > 0
-    worth = np.where(listed, prices * supplies, 1.0)
+def sharpen(market: Sides, potentials: Array, r: float) -> Estimate:
+    """Raise the sharpness from `r` until the pairs are little more than a forest."""
+    kernel: Kernel = Shortlist.whole(market) if market.sparse else DenseKernel(market)
+    live, trend, growth = market.weights > 0, np.zeros(market.short), 1
+    while True:
+        # φ lies about trend/r from its limit, which predicts its next move.
+        before, guess = potentials, potentials - trend * (growth - 1) / r
+        potentials, bids = _balance(market, kernel, guess, r)
+        if growth > 1:
+            trend = np.where(live, before - potentials, 0.0) * r / (growth - 1)
+        kernel = kernel.narrowed(bids, r >= SHARPEST)
+        if isinstance(kernel, Shortlist) and kernel.balanced and (r >= SHARPEST or kernel.is_small):
+            return Estimate(kernel, potentials - trend / r, 1 / r)
+        foreseen = growth > 1 and r * np.ptp((potentials - guess)[live]) < 1
+        growth = GROWTH**2 if foreseen else GROWTH
+        r *= growth
 
-    z, size = np.zeros(len(supplies)), np.inf
-    for step in range(_NEWTON_STEPS + 1):
+
+def _balance(market: Sides, kernel: Kernel, potentials: Array, r: float) -> tuple[Array, Bids]:
+    """The potentials and the bids of the smoothed market, roughly."""
+    live, zeros = market.weights > 0, np.zeros(market.short)
+    smoothed, hessian = Smoothed(market, kernel, potentials, r), _Hessian(kernel)
+    state, trust = smoothed.at(zeros, 0.0), _TRUST
+    for _ in range(_STEPS):
         market.monitor.check()
-        columns = np.exp(z)
-        per_total = 1 / (kernel @ columns + cash)
-        rows = budgets * per_total
-        demand = np.where(listed, columns * (transposed @ rows), 1.0)
-        if not size > _SETTLED or step == _NEWTON_STEPS:
-            break
-        imbalance = np.log(worth / demand) - z / r
+        lack, have = state.want - state.have, state.have + 1e-300
+        # The level is the softest direction, so it gets its own step, which nothing damps. That
+        # step is nearly exact as far as nobody begins to keep money.
+        reach = min(max(trust, -np.log(state.thrift)), r)
+        rise = np.clip(lack.sum() / state.excess.sum(), -reach, reach)
+        rest = lack - rise * state.excess
         # The Hessian is an M-matrix, so this damping bounds the step, and it fades at the end.
-        damping = demand * (1 / r + np.abs(imbalance) / _TRUST)
-        weights = rows * per_total
-        own = np.maximum(demand - columns * (squared @ np.minimum(weights, 1e300)) * columns, 0.0)
-        hessian = kernel, transposed, columns, weights, demand + damping
-        move = _conjugate_gradients(*hessian, own + damping, demand * imbalance)
-        # A good that is far from balance needs at least the step that would balance it alone.
-        move = np.where(np.abs(imbalance) > _TRUST, imbalance, np.clip(move, -_TRUST, _TRUST))
-        z, size = z + move, np.abs(move).max()
+        excess = np.where(live, state.excess + kernel.noise * have + np.abs(rest) / trust, 1.0)
+        move = np.clip(hessian.solve(state, excess, rest), -trust, trust)
+        # A node that is far from balance needs at least the step that would balance it alone.
+        alone = np.where(live, np.clip(np.log(state.want / have), FLOOR, -FLOOR), 0.0)
+        move = np.where(np.abs(alone) > _TRUST, alone, move)
+        size = max(np.abs(move).max(), abs(rise) / (r**0.5 if trust < reach > abs(rise) else 1))
 
-    bids = K[0] * rows[table.buyer] * columns[table.good]
-    by_buyer, by_good = thresholds(budgets, demand)
-    scores = bids / np.minimum(by_buyer[table.buyer], by_good[table.good])
-    kept, excess = best_few(table, scores)
-    pairs, moved = estimate.pairs.subset(kept), prices * np.exp(z / -r)
-    allocation = bids[kept] * (supplies / demand)[pairs.table.good]
-    trend = np.where(listed, np.log(moved / estimate.prices), 0.0)
-    return Estimate(pairs, moved, r, trend, allocation[None]), excess
-
-
-def _conjugate_gradients(
-    K: Any, Kt: Any, c: Array, weights: Array, diagonal: Array, preconditioner: Array, b: Array
-) -> Array:
-    """Roughly solve (diag(diagonal) − diag(c)·Kᵀ·diag(weights)·K·diag(c))·x = b."""
-    x, residual = np.zeros_like(b), b
-    direction = residual / preconditioner
-    size = first = residual @ direction
-    for _ in range(_CG_STEPS):
-        if not size > _CG_FALL * first:
+        trial = smoothed.at(state.z + move, state.level + rise)
+        falling, rising = lack @ (move + rise), (trial.have - trial.want) @ (move + rise)
+        if rising > falling / 2 > 0:
+            # The objective is convex, and the step has gone well past its lowest point.
+            length, trust = max(falling / (falling + rising), 0.2), max(trust / 2, _TRUST)
+            trial = smoothed.at(state.z + length * move, state.level + length * rise)
+        elif size > trust / 4:
+            trust = min(2 * trust, -FLOOR / 2)
+        state = trial
+        if not size > 1:
             break
-        product = diagonal * direction - c * (Kt @ (weights * (K @ (c * direction))))
-        length = size / (direction @ product)
-        x, residual = x + length * direction, residual - length * product
-        scaled = residual / preconditioner
-        size, last = residual @ scaled, size
-        direction = scaled + (size / last) * direction
-    return x
+        if np.abs(state.z).max() > -FLOOR / 2:
+            smoothed = Smoothed(market, kernel, smoothed.potentials_at(state.z, state.level), r)
+            state = smoothed.at(zeros, 0.0)
+    return smoothed.potentials_at(state.z, state.level), state.bids
+
+
+class _Hessian:
+    """Solves the Newton systems of one level, by whichever way the data makes quicker.
+
+    Conjugate gradients suffice where buyers are unlike. Once they have cost half as much as a
+    factorisation, one is made, and it preconditions the later steps.
+    """
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+        self.factored: Solver | None = None
+
+    def solve(self, state: State, excess: Array, b: Array) -> Array:
+        kernel, short = self.kernel, state.bids.short
+        couple, own = kernel.coupling(state.weights)
+        degree = short * couple(short)
+        diagonal = excess + np.maximum(degree - short * short * own, 0.0)
+        precondition = self.factored or (lambda residual: residual / diagonal)
+        x, residual, direction = np.zeros_like(b), b, precondition(b)
+        size = first = b @ direction
+        for _ in range(min(kernel.factoring // 2, _STEPS)):
+            if not size > _FALL * first:
+                break
+            product = (excess + degree) * direction - short * couple(short * direction)
+            length = size / (direction @ product)
+            x, residual = x + length * direction, residual - length * product
+            scaled = precondition(residual)
+            size, last = residual @ scaled, size
+            direction = scaled + (size / last) * direction
+        if not size > _FALL * first or kernel.factoring > 4 * _STEPS:
+            return x
+        self.factored = kernel.factor(short, state.weights, excess)
+        return self.factored(b)

@@ -1,23 +1,24 @@
 """One large linear market, solved on the few pairs that matter.
 
-Some equilibrium spends on a forest, so on fewer than buyers + goods pairs. Rough prices name the
-candidates; the interior-point method solves the market that has only those; pricing out finds
+Some equilibrium spends on a forest, so on fewer than buyers + goods pairs. Smoothed markets name
+the candidates; the interior-point method solves the market that has only those; pricing out finds
 the pairs that a buyer would rather have, and they join. When there are none, the answer holds for
 the whole market.
 """
 
 import numpy as np
 
-from fishermarket._backends.arrays import Array
+from fishermarket._backends.arrays import Array, is_sparse, to_numpy
 from fishermarket._ipm.control import Control
-from fishermarket._markets.chunk import Answer, Chunk
+from fishermarket._markets.chunk import Answer, Chunk, Guess
 from fishermarket._markets.linear.scaled import price_missing_goods
-from fishermarket._markets.linear.tables import PairTable
-from fishermarket._markets.linear.working_set.earlier import from_earlier
-from fishermarket._markets.linear.working_set.pairs import Doubt, Estimate
-from fishermarket._markets.linear.working_set.passes import WholeMarket
+from fishermarket._markets.linear.tables import table_of
+from fishermarket._markets.linear.working_set.bids import GROWTH
+from fishermarket._markets.linear.working_set.pricing import best_rates, better_than
 from fishermarket._markets.linear.working_set.restricted import after, solve_restricted
-from fishermarket._markets.linear.working_set.smoothing import sharpen
+from fishermarket._markets.linear.working_set.shortlist import Shortlist
+from fishermarket._markets.linear.working_set.sides import Pairs, Sides
+from fishermarket._markets.linear.working_set.smoothing import SHARPEST, Estimate, sharpen
 from fishermarket._status import Status
 
 _ROUNDS = 12
@@ -26,52 +27,122 @@ _ROUNDS = 12
 def solve_on_working_set(
     keeps_money: bool, chunk: Chunk, limit: int | Array, control: Control
 ) -> Answer | None:
-    """Solve a chunk of one market, or decline where ties leave too many candidates."""
-    market = WholeMarket(chunk, keeps_money, control.monitor)
-    found = None if chunk.guess is None else from_earlier(market, chunk.guess)
-    if found is None and (rough := market.rough()) is not None:
-        found = sharpen(market, rough)
-    if found is None:
+    """Solve a chunk of one market, or decline if it has no trade or its numbers overflow."""
+    market = Sides(chunk, keeps_money, control.monitor)
+    if (
+        not 0 < market.money < np.inf
+        or not np.isfinite(market.rough[market.short_amounts > 0]).all()
+    ):
         return None
-    estimate, doubt = found
-    limit = limit if isinstance(limit, int) else int(limit[0])
-    answer = None
+    warm = None if chunk.guess is None else _from_earlier(market, chunk.guess)
+    estimate, blur = sharpen(market, *(warm or (market.rough, GROWTH))), 0.1
+    limit, answer = limit if isinstance(limit, int) else int(limit[0]), None
     for _ in range(_ROUNDS):
+        if not (estimate.shortlist.pooled.any() or estimate.shortlist.nodes.size):
+            return None
         left = limit - (0 if answer is None else int(answer.iterations[0]))
-        answer = after(answer, solve_restricted(market, estimate, doubt, left, control))
-        estimate = estimate._replace(prices=answer.prices[0], allocation=answer.allocation)
+        pairs, latest = solve_restricted(estimate, blur, left, control)
+        answer, prices = after(answer, latest), latest.prices
         if answer.status[0]:
             break
-        rates = market.best_rates(estimate.prices, estimate.pairs)
-        more = market.better_than(estimate.prices, rates, control.tol / 10)
-        if more is None:
+        rates = best_rates(market, prices, pairs)
+        buyer, good = market.oriented(pairs.long, pairs.short)
+        surplus = answer.allocation * (pairs.values - keeps_money * prices[good])
+        gained = np.bincount(buyer, surplus, market.shape[0]) / market.budgets + keeps_money
+        # A pair matters once it would take its buyer's shortfall past tol.
+        more, gain = better_than(
+            market, prices, np.fmax(rates * (1 + 1e-15), gained * (1 + 0.9 * control.tol))
+        )
+        if keeps_money and market.tall:
+            # A pool spends all its money, so a member who would rather keep some must leave it.
+            loss = (prices[good] / pairs.values - 1)[len(estimate.shortlist.pairs.long) :].max(
+                initial=0.0
+            )
+            gain = max(gain, loss * (loss > control.tol / 10))
+        if not gain:
             break
-        gain = market.best_rates(estimate.prices, more) / rates
-        distance = min(max(0.1 * (np.fmax.reduce(gain) - 1), 1e-6), 0.1)
-        estimate, doubt = estimate.widened(more), Doubt(distance, 0.1 * distance**0.5)
+        distance = min(max(0.1 * gain, 1e-6), 0.1)
+        money = answer.allocation * prices[good] / market.money
+        shortlist = _widened(market, pairs, money, more, rates < 1 + 100 * distance)
+        estimate, blur = (
+            Estimate(shortlist, market.potentials(prices, rates), distance),
+            0.1 * distance**0.5,
+        )
     assert answer is not None
     if answer.status[0] and answer.iterations[0] < limit:
         answer.status[0] = Status.NUMERICAL_FAILURE
-    return _for_all_pairs(market, chunk, estimate, answer)
+    return _for_all_pairs(market, chunk, pairs, answer)
 
 
-def _for_all_pairs(market: WholeMarket, chunk: Chunk, estimate: Estimate, answer: Answer) -> Answer:
+def _from_earlier(market: Sides, guess: Guess) -> tuple[Array, float] | None:
+    """The potentials of an earlier answer, and a sharpness that suits how wrong it now is."""
+    prices, allocation = to_numpy(guess.prices)[0], guess.allocation
+    if not is_sparse(allocation):
+        allocation, floats = allocation[0, ...], market.backend.floats
+        spent, sold = (
+            to_numpy(allocation @ floats(prices)),
+            to_numpy(market.backend.sum(allocation, 0)),
+        )
+    else:
+        spent, sold = allocation @ prices, allocation.sum(axis=0)
+    if market.sparse:
+        gained = market.valuations.multiply(allocation).sum(axis=1)
+    else:
+        gained = to_numpy(
+            market.backend.row_dot(market.valuations[None, ...], allocation[None, ...])
+        )[0]
+    budgets, supplies = market.oriented(market.long_amounts, market.short_amounts)
+    if market.keeps_money:
+        kept = np.maximum(budgets - spent, 0)
+        gained, spent = gained + kept, spent + kept
+    else:
+        prices, spent = (a * market.money / spent.sum() for a in (prices, spent))
+    rates = best_rates(market, prices)
+    ratios = spent / budgets, gained / (spent * rates), sold / supplies
+    off = [
+        np.abs(a - 1)[amounts > 0]
+        for a, amounts in zip(ratios, (budgets, budgets, supplies), strict=True)
+    ]
+    r, potentials = (
+        1 / np.concatenate(off).max(initial=1 / SHARPEST),
+        market.potentials(prices, rates),
+    )
+    return (
+        (potentials, float(r))
+        if r > GROWTH and np.isfinite(potentials[market.weights > 0]).all()
+        else None
+    )
+
+
+def _widened(market: Sides, pairs: Pairs, money: Array, more: Pairs, thrifty: Array) -> Shortlist:
+    """The shortlist with `more` pairs. The `thrifty` buyers are close to keeping money."""
+    joined = Pairs(*map(np.concatenate, zip(pairs, more, strict=True)))
+    order = np.argsort(joined.long, kind="stable")
+    joined, money = joined.subset(order), np.append(money, np.zeros(len(more.long)))[order]
+    keeps = (
+        thrifty[joined.long] if market.keeps_money and market.tall else np.zeros(len(order), bool)
+    )
+    return Shortlist.of(market, joined, money, keeps)
+
+
+def _for_all_pairs(market: Sides, chunk: Chunk, pairs: Pairs, answer: Answer) -> Answer:
     """The answer in the chunk's own form, on its device."""
-    backend, table = chunk.backend, estimate.pairs.table
-    if isinstance(market.table, PairTable):
-        allocation = table.as_sparse(estimate.allocation)
+    backend, (n, m) = chunk.backend, market.shape
+    buyer, good = market.oriented(pairs.long, pairs.short)
+    if market.sparse:
+        allocation = type(market.valuations)((answer.allocation, (buyer, good)), shape=(n, m))
         allocation.eliminate_zeros()
     else:
-        n, m = market.shape
-        places = backend.adopt(table.buyer * m + table.good)
-        flat = backend.scatter(n * m, places, backend.floats(estimate.allocation[0]))
+        places = buyer * m + good
+        order = slice(None) if backend.xp is np else np.argsort(places)
+        flat = backend.scatter(
+            n * m, backend.adopt(places[order]), backend.floats(answer.allocation[order])
+        )
         allocation = backend.xp.reshape(flat, (1, n, m))
-    data = market.values, chunk.budgets, chunk.supplies, backend.floats(estimate.prices[None])
+    prices = backend.floats(answer.prices[None])
+    if not market.supplies.all():
+        data = *table_of(backend, chunk.valuations), chunk.budgets, chunk.supplies
+        prices = price_missing_goods(backend, *data, prices, market.keeps_money)
     history = answer.history and {name: backend.floats(a) for name, a in answer.history.items()}
-    return Answer(
-        price_missing_goods(backend, market.table, *data, market.keeps_money),
-        allocation,
-        backend.adopt(answer.status),
-        backend.adopt(answer.iterations),
-        history,
-    )
+    status, steps = backend.adopt(answer.status), backend.adopt(answer.iterations)
+    return Answer(prices, allocation, status, steps, history)
