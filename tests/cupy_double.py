@@ -481,7 +481,7 @@ def _modules():
         "cupy": _mirror("cupy", np)
         | _host_calls("cupy", get_default_memory_pool=lambda: types.SimpleNamespace(**pool))
         | {"ElementwiseKernel": _elementwise_kernel, "ReductionKernel": _reduction_kernel}
-        | {"ndarray": ndarray, "__version__": "14.0.0"},
+        | {"ndarray": ndarray, "__version__": "14.2.0"},
         "cupy.linalg": _mirror("cupy.linalg", np.linalg)
         | {"cholesky": _kernel("cupy.linalg.cholesky", _cholesky)},
         "cupy.fft": {},

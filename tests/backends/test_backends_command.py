@@ -21,7 +21,7 @@ def test_the_listing_has_every_backend_with_its_version_and_device(gpu, capsys):
     lines = [line.split(maxsplit=2) for line in capsys.readouterr().out.splitlines()[1:]]
     assert tuple(name for name, *_ in lines) == _backends.NAMES
     assert ["numpy", np.__version__, "cpu"] in lines
-    assert ["cupy", "14.0.0", "cuda:0 (Test double)"] in lines
+    assert ["cupy", cupy.__version__, "cuda:0 (Test double)"] in lines
 
 
 def test_an_unknown_name_is_bad_input(capsys):
@@ -61,7 +61,7 @@ def _crash(*_, **__):
         ),
         (
             "row_dot",
-            lambda self, a, b: (a * b).astype("float32").sum(2).astype("float64"),
+            lambda self, a, b: self.evaluate(a * b).astype("float32").sum(2).astype("float64"),
             "one small market: AssertionError: 1 with the wrong status",
         ),
         (

@@ -23,7 +23,8 @@ from fishermarket._status import BackendUnavailableError
 _FACTOR_TOLERANCE = 1e-10
 #: The form of a formula that is just an array.
 _ITSELF = "{}"
-_OLDEST = 14, 0
+#: Earlier ones can corrupt a sort when memory runs out, and are slow to sum short rows.
+_OLDEST = 14, 2
 _INSTALL = (
     f"{install_hint('cuda13')} (cuda12 if nvidia-smi shows CUDA 12, or the GPU is as old as a "
     "V100, P100 or GTX 10xx; never both)"

@@ -47,8 +47,7 @@ class MarketMatrix(Batched):
     def factor(self, d: Array) -> Solver:
         backend, m = self.backend, self.goods
         joint = backend.defer(d) * self.G
-        goods = backend.sum(d[:, :, :m], 1)
-        buyers = backend.sum(joint * self.G, 2) if backend.fuses else backend.row_dot(joint, self.G)
+        goods, buyers = backend.sum(d[:, :, :m], 1), backend.row_dot(joint, self.G)
         if m <= buyers.shape[1]:
             solve = _eliminate(backend, joint[:, :, :m], buyers, goods)
             return lambda r: backend.concat(solve(r[:, m:], r[:, :m])[::-1], 1)
