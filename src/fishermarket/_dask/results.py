@@ -11,8 +11,10 @@ from dask.base import DaskMethodsMixin, compute_as_if_collection
 
 from fishermarket._backends import home_of
 from fishermarket._backends.arrays import Array, on_device_of
+from fishermarket._batch.members import Choice
 from fishermarket._batch.results import finish
 from fishermarket._dask.blocks import field
+from fishermarket._dask.members import chosen_blocks
 from fishermarket._markets.chunk import Cleared
 from fishermarket._markets.equilibrium import Equilibrium
 from fishermarket._status import BackendFallbackWarning, SolveWarning, Status, warn
@@ -55,6 +57,15 @@ class _Lazy(DaskMethodsMixin):
         graph, keys = self.__dask_graph__(), self.__dask_keys__()
         join, arguments = self.__dask_postcompute__()
         return join(compute_as_if_collection(type(self), graph, keys, **keywords), *arguments)
+
+    def _chosen(self, choice: Choice) -> Self:
+        recipe = self._recipe
+        blocks = chosen_blocks(self._computed, self._blocks, recipe, choice)
+        if not choice.shape:
+            # One problem's certificate may be absent, and has no length until it is computed.
+            members = {name: a for name, a in recipe.members.items() if name != "certificate"}
+            recipe = recipe._replace(members=members)
+        return self.of(blocks, recipe)
 
     def __dask_graph__(self) -> Any:
         return self._blocks.__dask_graph__()
