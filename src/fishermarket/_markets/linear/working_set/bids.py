@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fishermarket._backends.arrays import Array
+from fishermarket._backends.arrays import Array, namespace
 
 #: Each level's sharpness over the one before.
 GROWTH = 4
@@ -31,7 +31,9 @@ class Bids(NamedTuple):
         usual = min(SHARE, 0.5 / (len(self.short) + 1)), min(SHARE, 0.5 / longs)
         shares = [1 / count for count in DRAWS] if drawing else usual
         by_long, by_short = shares[0] * self.long_mass, shares[1] * self.short_mass
-        return np.where(by_long > 0, by_long, np.inf), np.where(by_short > 0, by_short, np.inf)
+        return namespace(by_long).where(by_long > 0, by_long, np.inf), np.where(
+            by_short > 0, by_short, np.inf
+        )
 
 
 def is_crowd(pairs: int, longs: int, shorts: int) -> bool:

@@ -6,7 +6,6 @@ import numpy as np
 
 from fishermarket._backends.arrays import Array, to_numpy
 from fishermarket._backends.base import Solver
-from fishermarket._backends.numpy_backend import factor_one
 from fishermarket._markets.linear.working_set.bids import FLOOR, GROWTH, Bids, is_crowd, lots
 from fishermarket._markets.linear.working_set.shortlist import Shortlist
 from fishermarket._markets.linear.working_set.sides import Sides
@@ -27,7 +26,7 @@ class DenseKernel:
 
     def __init__(self, market: Sides) -> None:
         self.market, self.backend, self.xp = market, market.backend, market.backend.xp
-        self.amounts, self.pooled = market.long_amounts, 0.0
+        self.amounts, self.pooled = self.backend.floats(market.long_amounts), 0.0
         self.K = self.xp.empty(
             (market.short, market.long), dtype=self.xp.float32, device=self.backend.device
         )
@@ -44,7 +43,7 @@ class DenseKernel:
             yield slice(low, min(low + width, long))
 
     def _single(self, a: Array) -> Array:
-        return self.backend.adopt(a.astype(np.float32))
+        return self.xp.astype(self.backend.adopt(a), self.xp.float32)
 
     def rebuild(self, potentials: Array, r: float) -> Array:
         """Make K = exp(r·(log value + φ − top)), and return each long node's top."""
@@ -77,7 +76,7 @@ class DenseKernel:
                 )
                 offers = xp.exp(backend.at_least(r * logs, FLOOR))
             self.K[:, block] = xp.astype(offers, xp.float32, copy=False)
-        self.top = np.log(to_numpy(backend.concat(tops, 0))) + potentials.max()
+        self.top = xp.log(backend.concat(tops, 0)) + float(potentials.max())
         self.potentials, self.r, self.fresh = potentials, r, r
 
     def _sharpen(self, potentials: Array, r: float) -> None:
@@ -87,18 +86,18 @@ class DenseKernel:
             self.K *= self._single(np.exp(moves - moves.max()))[:, None]
         top = self.backend.at_least(self.backend.max(self.K, 0), 1e-36)
         self.K *= 1 / top
-        self.top = self.top + (np.log(to_numpy(top), dtype=float) + moves.max()) / self.r
+        self.top = self.top + (self.xp.log(self.backend.floats(top)) + float(moves.max())) / self.r
         while self.r < r:
             self.market.monitor.check()
             # The addition keeps the powers from the slow subnormal numbers.
-            self.K += 1e-8
+            self.K += 1e-7
             self.K *= self.K
             self.K *= self.K
             self.r *= GROWTH
         self.potentials = potentials
 
     def to_long(self, short: Array) -> Array:
-        return to_numpy(self._single(short) @ self.K).astype(float)
+        return self.backend.floats(self._single(short) @ self.K)
 
     def to_short(self, long: Array) -> Array:
         return to_numpy(self.K @ self._single(long)).astype(float)
@@ -110,19 +109,21 @@ class DenseKernel:
 
     def factor(self, scale: Array, weights: Array, excess: Array) -> Solver:
         """Factor the Laplacian of the coupling, scaled on both sides, plus diag(excess)."""
-        roots, gram = self._single(np.sqrt(weights)), 0.0
+        backend, xp, most = self.backend, self.xp, float(self.xp.max(weights))
+        roots, gram = self._single(xp.sqrt(weights / most)), None
         width = max(4 * BLOCK // self.market.short, 4 * self.market.short)
         for low in range(0, self.market.long, width):
             block = slice(low, min(low + width, self.market.long))
             part = self.K[:, block] * roots[block]
-            gram = gram + part @ part.T
-        matrix = to_numpy(gram) * -scale
-        matrix *= scale[:, None]
+            part += 1e-18  # Or the products would be subnormal.
+            gram = part @ part.T if gram is None else gram + part @ part.T
+        both = backend.floats(scale * most**0.5)
+        matrix = xp.astype(gram, xp.float64) * both * -both[:, None]
         # A diagonal made of the other entries keeps the matrix definite in spite of float32.
-        diagonal = np.einsum("ii->i", matrix)
-        diagonal[...] = 0
-        diagonal[...] = excess - matrix.sum(axis=1)
-        return factor_one(matrix)
+        diagonal = backend.floats(excess) - xp.sum(matrix, axis=1)
+        matrix += xp.eye(len(scale), dtype=xp.float64, device=backend.device) * diagonal
+        solve = backend.cholesky(matrix[None, ...])
+        return lambda b: to_numpy(solve(backend.floats(b[None])))[0]
 
     def narrowed(self, bids: Bids, last: bool) -> "DenseKernel | Shortlist":
         """The list of candidates, once that is quicker than the table or no level is left."""
@@ -157,10 +158,15 @@ class DenseKernel:
                 score = table * luck[:, : table.shape[1]]
                 chosen = passing(score, block) | ((score == backend.max(score, 0)) & (score > 0))
             places = xp.nonzero(xp.reshape(chosen.T, (-1,)))[0]
-            at = places % market.short, places // market.short
-            parts.append((to_numpy(at[1]) + block.start, to_numpy(at[0]), to_numpy(table[at])))
+            keys = to_numpy(places) + block.start * market.short
+            parts.append(
+                (
+                    *np.divmod(keys, market.short),
+                    to_numpy(table[places % market.short, places // market.short]),
+                )
+            )
         longs, shorts, spent = map(np.concatenate, zip(*parts, strict=True))
-        keeps = (bids.cash > bids.bars(market.long)[0])[longs]
+        keeps = to_numpy(bids.cash > bids.bars(market.long)[0])[longs]
         shortlist = Shortlist.of(market, market.pairs_at(longs, shorts), spent, keeps)
         shortlist.balanced = luck is None
         return shortlist

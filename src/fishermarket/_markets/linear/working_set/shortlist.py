@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from fishermarket._backends import NUMPY
 from fishermarket._backends.arrays import Array, graph_of
 from fishermarket._backends.base import Solver
 from fishermarket._ipm.matrices.pairs import Bipartite, factoring_cost
@@ -17,16 +18,12 @@ from fishermarket._markets.linear.tables import maxima
 from fishermarket._markets.linear.working_set.bids import DRAWS, FLOOR, SHARE, Bids, is_crowd, lots
 from fishermarket._markets.linear.working_set.sides import Pairs, Sides
 
-#: A small list has a pair for each long node, so many for each short one, and a few more.
-_FORESTS, _FEW = 1.3, 300
-
-
-def _product_cost(pairs: int) -> int:
-    """Rough nanoseconds for a product with the Hessian."""
-    return 4 * pairs + 30_000
+#: A small list has so many spare pairs for each short node and a few more, and a cheap factor.
+_SPARE, _FEW, _CHEAP = 0.3, 300, 150
 
 
 class Shortlist:
+    backend = NUMPY
     #: The relative error of a sum of bids.
     noise = 1e-12
     #: False if the pairs were drawn by lot, so that their bids no longer add up.
@@ -42,11 +39,8 @@ class Shortlist:
         self.starts = np.append(np.flatnonzero(np.diff(pairs.long, prepend=-1)), len(pairs.long))
         self.nodes, self.counts = pairs.long[self.starts[:-1]], np.diff(self.starts)
         self.amounts = market.long_amounts[self.nodes]
-        #: What a factorisation costs, in products with the Hessian.
-        self.factoring = int(
-            min(factoring_cost(len(self.nodes), market.short, len(money), 2))
-            / _product_cost(len(money))
-        )
+        #: The pairs beyond those of a spanning tree, if the pairs joined all the nodes.
+        self._spare = len(money) - len(self.nodes) - market.short
 
     @classmethod
     def of(
@@ -77,17 +71,22 @@ class Shortlist:
     @cached_property
     def is_small(self) -> bool:
         """Whether an interior-point step on these pairs costs little more than one on a forest."""
+        return self._spare <= _SPARE * self.market.short + _FEW and self.factoring < _CHEAP
+
+    @cached_property
+    def factoring(self) -> int:
+        """What a factorisation costs, in products with the Hessian."""
         from scipy.sparse.csgraph import connected_components
 
         longs, shorts, pairs = len(self.nodes), self.market.short, len(self.money)
-        if pairs - longs > _FORESTS * shorts + _FEW:
-            return False
-        graph = graph_of(
-            np.arange(longs).repeat(self.counts), longs + self.pairs.short, longs + shorts
-        )
-        # Each further component leaves one more pair to close a cycle.
-        as_if = pairs + connected_components(graph, directed=False)[0]
-        return min(factoring_cost(longs, shorts, as_if, 10)) < 100 * _product_cost(pairs)
+        parts = 0
+        if self._spare < shorts > _FEW:
+            # Each further component leaves one more pair to close a cycle.
+            graph = graph_of(
+                np.arange(longs).repeat(self.counts), longs + self.pairs.short, longs + shorts
+            )
+            parts = connected_components(graph, directed=False)[0]
+        return int(min(factoring_cost(longs, shorts, pairs + parts, 2)) / (4 * pairs + 30_000))
 
     @cached_property
     def _logs(self) -> Array:
@@ -138,7 +137,7 @@ class Shortlist:
         market, short = self.market, self.pairs.short
         sample = self.K.data[:: len(short) // 1000 + 1]
         fading = np.count_nonzero(sample < SHARE) * len(short) / max(len(sample), 1)
-        if 3 * fading < len(short) - len(self.nodes) and not (last or self.is_small):
+        if 3 * fading < self._spare and not (last or self.is_small):
             return self  # Too few would go to repay a copy.
         money = self.K.data * bids.short.take(short)
         money *= bids.long.repeat(self.counts)

@@ -43,7 +43,7 @@ class Sides:
         # A round of proportional response finds who takes part, and the size of each price.
         totals = self._times(self.supplies)
         budgets = np.where(totals > 0, self.budgets, 0.0)
-        self.money = budgets.sum()
+        self.money = float(budgets.sum())
         prices = self._times(np.where(budgets > 0, budgets / totals, 0.0), transposed=True)
         supplies = np.where(prices > 0, self.supplies, 0.0)
         #: The amounts, with 0 for whoever takes no part.
