@@ -72,6 +72,22 @@ def test_prices_agree_with_proved_ones(family):
             assert_allclose(eq.allocation[k], np.array(proof.allocation, float), rtol=1e-9)
 
 
+@both
+@pytest.mark.parametrize("size", [(600, 30), (30, 600), (120, 120)], ids=str)
+@pytest.mark.parametrize("budgets", ["equal", "uneven"])
+@pytest.mark.parametrize("levels", [2, 6], ids=["approvals", "ratings"])
+def test_many_ties_are_routed_at_once(monkeypatch, utility, size, budgets, levels):
+    real, left = crossover.cancel_squares, []
+    monkeypatch.setattr(
+        crossover, "cancel_squares", lambda e, t: left.append(e.flow.size) or real(e, t)
+    )
+    rng, (n, m) = np.random.default_rng(0), size
+    money = np.full(n, 4 * m / n) * (1 if budgets == "equal" else rng.lognormal(0, 0.3, n))
+    market = fm.Market(rng.integers(0, levels, size), money, utility=utility)
+    assert_exact(market, fm.solve(market, exact=True, backend="numpy"))
+    assert not any(left)
+
+
 def test_rounding_leaves_no_dust_where_payments_cancel():
     # Thirds and tenths: every good can go whole to one buyer, but no float sum says so.
     market = fm.Market(np.full((30, 10), 0.7), np.full(30, 0.1), np.full(10, 3))

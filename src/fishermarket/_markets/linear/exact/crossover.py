@@ -14,7 +14,11 @@ from fishermarket._markets.linear.exact.forest import Edges, Nodes, join
 from fishermarket._markets.linear.exact.limited.crossover import cross_with_limits
 from fishermarket._markets.linear.exact.pairs import Pairs
 from fishermarket._markets.linear.exact.pivoting import TIE, Vertex, pivot
+from fishermarket._markets.linear.exact.routing import route
 from fishermarket._status import Status
+
+#: A purchase below this share of its good, and of any budget, is left for the pivoting to find.
+_DUST = 1e-8
 
 
 def cross_over(market: Chunk, answer: Answer, control: Control, keeps_money: bool) -> Answer:
@@ -62,7 +66,9 @@ def find_vertex(
     """The exact equilibria near the `chosen` markets' approximate ones."""
     nodes, edges = _guess(pairs, budgets, prices, allocation, chosen)
     if edges.flow.size > 1.5 * nodes.member.size:
-        edges = cancel_squares(edges, TIE)
+        found, routed = route(nodes, edges, TIE)
+        edges = edges.where(slice(0) if routed.all() else ~routed[nodes.member[edges.buyer]])
+        edges = join(found, cancel_squares(edges, TIE))
 
     def better(potential: Array, markets: Array) -> tuple[Edges, Array]:
         found = pairs.above(potential, markets, 1 + TIE)
@@ -85,25 +91,36 @@ def _guess(
     potential = by_node(nothing, prices, 1)
     wealth = by_node(budgets, prices * pairs.supplies, np.inf)
 
-    edges = pairs.bought(allocation, chosen)
-    edges = edges._replace(flow=edges.flow * potential[edges.good])
+    poorest = budgets.min(axis=1, where=budgets > 0, initial=np.inf, keepdims=True)
+    dust = _DUST * np.fmin(poorest / prices, pairs.supplies)
+    edges = pairs.bought(allocation, np.where(chosen[:, None], dust, np.inf))
+    price = potential[edges.good]
+    edges.flow[:] *= price
     if pairs.keeps_money:
         kept = budget - np.bincount(edges.buyer, edges.flow, budget.size)
         savers = np.flatnonzero((kept > 0) & chosen[member])
-        edges = join(edges, pairs.cash(savers, kept[savers]))
-    capacity = np.minimum(wealth[edges.buyer], wealth[edges.good])
-    usable = (edges.value > 0) & (edges.flow > 0) & (capacity > 0)
+        edges, price = (
+            join(edges, pairs.cash(savers, kept[savers])),
+            np.append(price, np.ones(savers.size)),
+        )
+    usable = (
+        (edges.value > 0) & (edges.flow > 0) & (wealth > 0)[edges.buyer] & (wealth > 0)[edges.good]
+    )
     if not usable.all():
-        edges, capacity = edges.where(usable), capacity[usable]
+        edges, price = edges.where(usable), price[usable]
 
-    rate, best = edges.value / potential[edges.good], np.zeros(member.size)
-    np.maximum.at(best, edges.buyer, rate)
+    # With ties these arrays are as large as the market, so they are reused.
+    loss, best = np.divide(edges.value, price, out=price), np.zeros(member.size)
+    np.maximum.at(best, edges.buyer, loss)
+    loss /= best[edges.buyer]
+    np.subtract(1, loss, out=loss)
     # A buyer's best pair loses nothing, so everybody who spends keeps a purchase.
-    likely = edges.flow >= capacity * (1 - rate / best[edges.buyer])
+    likely = edges.flow >= wealth[edges.buyer] * loss
+    likely |= edges.flow >= wealth[edges.good] * loss
     # Powers of two scale a tree without rounding it.
     scale = np.ldexp(0.5, np.frexp(np.where(best > 0, 1 / best, potential))[1])
     nodes = Nodes(member, pairs.first_good, pairs.first_cash, budget, supply, scale, wealth)
-    return nodes, edges.where(likely)
+    return nodes, edges if likely.all() else edges.where(likely)
 
 
 def _prices(pairs: Pairs, potential: Array) -> Array:

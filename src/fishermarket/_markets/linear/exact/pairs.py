@@ -21,17 +21,16 @@ class Pairs:
         markets = np.arange(self.count)
         return np.concatenate([markets.repeat(self.buyers), markets.repeat(self.goods), markets])
 
-    def bought(self, allocation: Array, chosen: Array) -> Edges:
-        """The `chosen` markets' positive entries, with the quantity in place of the flow."""
+    def bought(self, allocation: Array, dust: Array) -> Edges:
+        """The entries above their goods' (K, m) `dust`, with the quantity in place of the flow."""
         if is_sparse(allocation):
             entries = allocation.tocoo()
-            keep = (entries.data > 0) & chosen[0]
+            keep = entries.data > dust[0, entries.col]
             i, j = entries.row[keep].astype(np.intp), entries.col[keep].astype(np.intp)
-            value = self.valuations[i, j] if i.size else np.zeros(0)
+            table = self.valuations if is_sparse(self.valuations) else self.valuations[0]
+            value = table[i, j] if i.size else np.zeros(0)
             return Edges(i, self.first_good + j, value, entries.data[keep])
-        mask = allocation > 0
-        mask[~chosen] = False
-        at = np.flatnonzero(mask)
+        at = np.flatnonzero(allocation > dust[:, None, :])
         return self._dense_edges(at, self.valuations.take(at), allocation.take(at))
 
     def cash(self, buyer: Array, flow: Array) -> Edges:
@@ -61,9 +60,10 @@ class Pairs:
         return join(edges, self.cash(overpaying, np.zeros(overpaying.size)))
 
     def _dense_edges(self, at: Array, value: Array, flow: Array) -> Edges:
-        buyer = at // self.goods
-        good = at + (buyer // self.buyers - buyer) * self.goods
-        return Edges(buyer, self.first_good + good, value, flow)
+        """`at` is used up."""
+        buyer, each = at // self.goods, np.arange(self.first_good)
+        at += (self.first_good + (each // self.buyers - each) * self.goods)[buyer]
+        return Edges(buyer, at, value, flow)
 
     def allocation(self, edges: Edges, quantity: Array) -> Array:
         """An allocation like the valuations, with `quantity` on `edges` and zeros elsewhere."""
