@@ -7,6 +7,7 @@ from fishermarket._backends.arrays import Array, is_sparse
 from fishermarket._ipm.control import Control
 from fishermarket._markets.chunk import Answer, Attempt, Chunk
 from fishermarket._markets.linear.tables import table_of
+from fishermarket._markets.utilities._subnormal import LEAST, NORMAL
 
 
 class Utility:
@@ -69,14 +70,28 @@ class Utility:
         """(K, n): the money that each buyer may rightly keep."""
         budgets = market.budgets
         # Whether a limit really holds the buyer back is for `shortfall` to say.
-        kept = market.backend.at_least(budgets - spent, 0.0) if market.limited else 0.0
-        return market.backend.xp.where(idle, budgets, kept)
+        # So is whether a subnormal budget can buy any more.
+        xp, kept = market.backend.xp, market.backend.at_least(budgets - spent, 0.0)
+        return xp.where(
+            idle, budgets, kept if market.limited else xp.where(budgets < NORMAL, kept, 0.0)
+        )
 
     def value(self, market: Chunk, allocation: Array, unspent: Array) -> Array:
         """(K, n): each buyer's utility."""
         raise NotImplementedError
 
     def shortfall(
+        self, market: Chunk, prices: Array, allocation: Array, value: Array, spent: Array
+    ) -> Array:
+        """(K, n): the `loss`, less what the few digits of a subnormal budget's purchases force."""
+        backend, xp, budgets = market.backend, market.backend.xp, market.budgets
+        loss = self.loss(market, prices, allocation, value, spent)
+        if not bool(xp.any(budgets < NORMAL)):
+            return loss
+        forced = 2**14 * LEAST / budgets * (1 + backend.max(prices, 1)[:, None])
+        return xp.where(budgets < NORMAL, xp.where(forced < 1, loss - forced, 0.0), loss)
+
+    def loss(
         self, market: Chunk, prices: Array, allocation: Array, value: Array, spent: Array
     ) -> Array:
         """(K, n): 1 − utility / (the best that the budget buys). Unused for idle buyers."""

@@ -23,6 +23,7 @@ from fishermarket._ipm.damped_newton import DampedNewton, Point
 from fishermarket._ipm.loop import capped, iterate
 from fishermarket._markets.chunk import Answer, Attempt, Chunk
 from fishermarket._markets.utilities._base import Complements, Utility, served
+from fishermarket._markets.utilities._subnormal import then_raised
 from fishermarket._markets.utilities.cobb_douglas import CobbDouglas, normalised
 from fishermarket._markets.utilities.linear import Linear
 
@@ -50,7 +51,7 @@ class CES(Complements):
 
     def attempts(self, market: Chunk, control: Control) -> Sequence[Attempt]:
         starts = [False] if market.guess is None else [True, False]
-        return [partial(_solve, self.rho, warm) for warm in starts]
+        return then_raised([partial(_solve, self.rho, warm) for warm in starts], len(starts) - 1)
 
     def idle(self, market: Chunk) -> Array:
         return super().idle(market) if self.rho < 0 else Utility.idle(self, market)
@@ -62,7 +63,7 @@ class CES(Complements):
         total = backend.sum(market.valuations, 2)
         return xp.where(total > 0, xp.exp(mean + xp.log(total) / self.rho), 0.0)
 
-    def shortfall(
+    def loss(
         self, market: Chunk, prices: Array, allocation: Array, value: Array, spent: Array
     ) -> Array:
         # With weights that sum to 1, both the utility and its least cost are power means. They

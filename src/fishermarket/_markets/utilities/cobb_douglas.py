@@ -7,6 +7,7 @@ from fishermarket._backends.base import Backend
 from fishermarket._ipm.control import Control
 from fishermarket._markets.chunk import Answer, Attempt, Chunk
 from fishermarket._markets.utilities._base import Complements, served
+from fishermarket._markets.utilities._subnormal import FAINT, LEAST, then_raised
 
 
 class CobbDouglas(Complements):
@@ -14,19 +15,21 @@ class CobbDouglas(Complements):
     rho: float | None = 0.0
 
     def attempts(self, market: Chunk, control: Control) -> Sequence[Attempt]:
-        return [_closed_form]
+        return then_raised([_closed_form], 0)
 
     def value(self, market: Chunk, allocation: Array, unspent: Array) -> Array:
         backend, xp = market.backend, market.backend.xp
         logarithm = _mean_log(backend, normalised(backend, market.valuations), allocation)
         return xp.where(backend.max(market.valuations, 2) > 0, xp.exp(logarithm), 0.0)
 
-    def shortfall(
+    def loss(
         self, market: Chunk, prices: Array, allocation: Array, value: Array, spent: Array
     ) -> Array:
         # The best bundle holds weight·budget/price of each good.
         weights = normalised(market.backend, market.valuations)
         of_best = allocation * prices[:, None, :] / market.budgets[:, :, None] / weights
+        # Of a good that hardly counts, any quantity but none will do.
+        of_best = market.backend.xp.where((weights < FAINT) & (allocation > 0), 1.0, of_best)
         return -market.backend.xp.expm1(_mean_log(market.backend, weights, of_best))
 
 
@@ -46,10 +49,12 @@ def _closed_form(market: Chunk, limit: int | Array, control: Control) -> Answer:
     v, supplies, count = market.valuations, market.supplies, market.budgets.shape[0]
     v = v / backend.max(v, 2)[:, :, None]
     bids = v * (market.budgets / backend.sum(v, 2))[:, :, None]
-    bids = xp.where(served(market, needs_all=True)[:, :, None], bids, 0.0)
+    needed = served(market, needs_all=True)[:, :, None] & (market.valuations > 0)
+    bids = xp.where(needed, backend.at_least(bids, LEAST), 0.0)
     revenue = backend.sum(bids, 1)
     prices = xp.where(revenue > 0, revenue / supplies, 0.0)
     allocation = bids / xp.where(revenue > 0, revenue, 1.0)[:, None, :] * supplies[:, None, :]
+    allocation = xp.where(needed, backend.at_least(allocation, LEAST), 0.0)
     history = None
     if control.history:
         names = "gap", "primal_residual", "dual_residual"

@@ -24,6 +24,7 @@ from fishermarket._ipm.predictor_corrector import PredictorCorrector
 from fishermarket._ipm.system import Measure, Point
 from fishermarket._markets.chunk import Answer, Attempt, Chunk
 from fishermarket._markets.utilities._base import Complements, served
+from fishermarket._markets.utilities._subnormal import FAINT, LEAST, then_raised, with_even_rows
 
 #: A good with more than this share left over gets a price of exactly zero.
 _EXCESS = 1e-3
@@ -35,17 +36,24 @@ class Leontief(Complements):
 
     def attempts(self, market: Chunk, control: Control) -> Sequence[Attempt]:
         warm = [] if market.guess is None else [partial(_solve, warm=True)]
-        return [*warm, _solve, partial(_solve, cautious=True)]
+        return then_raised([*warm, _solve, partial(_solve, cautious=True)], len(warm))
 
     def value(self, market: Chunk, allocation: Array, unspent: Array) -> Array:
         xp, v = market.backend.xp, market.valuations
         least = market.backend.min(xp.where(v > 0, allocation / v, math.inf), 2)
-        return xp.where(least == math.inf, 0.0, least)
+        if not bool(xp.any(least == math.inf)):
+            return least
+        # Needs that are all subnormal make a true overflow.
+        return xp.where(market.backend.max(v, 2) > 0, least, 0.0)
 
-    def shortfall(
+    def loss(
         self, market: Chunk, prices: Array, allocation: Array, value: Array, spent: Array
     ) -> Array:
-        xp, cost = market.backend.xp, market.backend.matvec(market.valuations, prices)
+        xp = market.backend.xp
+        if bool(xp.any(value > 1 / FAINT)):
+            market = with_even_rows(market, needs=True)
+            value = self.value(market, allocation, None)
+        cost = market.backend.matvec(market.valuations, prices)
         short = 1 - value * cost / market.budgets
         if market.max_utility is None:
             return short
@@ -117,6 +125,8 @@ def _solve(
     market: Chunk, limit: int | Array, control: Control, warm: bool = False, cautious: bool = False
 ) -> Answer:
     backend, xp = market.backend, market.backend.xp
+    if faint := bool(xp.any((market.valuations > 0) & (market.valuations < FAINT))):
+        market = with_even_rows(market, needs=True)
     n, m = market.valuations.shape[1:]
     active, bounded = served(market, needs_all=True), market.max_utility is not None
     if bounded:
@@ -151,7 +161,12 @@ def _solve(
     free = (point.x[:, n : n + m] > max(_EXCESS, control.tol)) & (status == 0)[:, None]
     prices = xp.where(free, 0.0, point.y * money / supplies)
     utilities = point.x[:, :n] / row * top_supply
-    return Answer(prices, market.valuations * utilities[:, :, None], status, *outcome)
+    allocation = market.valuations * utilities[:, :, None]
+    if faint:
+        # A subnormal quantity that was rounded down would set the buyer's utility.
+        needed = active[:, :, None] & (market.valuations > 0)
+        allocation = xp.where(needed, allocation + LEAST, allocation)
+    return Answer(prices, allocation, status, *outcome)
 
 
 def _start(backend: Backend, V: Array, budgets: Array, active: Array, guess: Array | None) -> Point:

@@ -12,6 +12,7 @@ from fishermarket._markets.linear import all_pairs
 from fishermarket._markets.linear.limited.solve import solve_limited
 from fishermarket._markets.utilities._base import Utility
 from fishermarket._markets.utilities._regret import regret
+from fishermarket._markets.utilities._subnormal import FAINT, Raised, then_raised, with_even_rows
 
 
 class Linear(Utility):
@@ -25,21 +26,35 @@ class Linear(Utility):
 
     def attempts(self, market: Chunk, control: Control) -> Sequence[Attempt]:
         solver = solve_limited if market.limited else all_pairs.solve_all_pairs
-        return all_pairs.attempts(solver, market, control, self.keeps_money)
+        attempts = all_pairs.attempts(solver, market, control, self.keeps_money)
+        warm = market.guess is not None and control.method is None
+        return then_raised(attempts, int(warm), True, self.keeps_money)
 
     def cross_over(self, market: Chunk, answer: Answer, control: Control) -> Answer:
         from fishermarket._markets.linear.exact.crossover import cross_over
 
-        return cross_over(market, answer, control, self.keeps_money)
+        raised = Raised(market, True, self.keeps_money)
+        if raised.market is None:
+            return cross_over(market, answer, control, self.keeps_money)
+        near = answer._replace(**raised.guess(answer.prices, answer.allocation)._asdict())
+        return raised.restore(cross_over(raised.market, near, control, self.keeps_money))
 
     def value(self, market: Chunk, allocation: Array, unspent: Array) -> Array:
         if is_sparse(allocation):
             return market.valuations.multiply(allocation).sum(axis=1)[None]
         return market.backend.row_dot(market.valuations, allocation)
 
-    def shortfall(
+    def loss(
         self, market: Chunk, prices: Array, allocation: Array, value: Array, spent: Array
     ) -> Array:
+        xp, faint = market.backend.xp, (value < FAINT) & (market.budgets > 0)
+        if (
+            not self.keeps_money
+            and bool(xp.any(faint))
+            and bool(xp.any(faint & ~self.idle(market)))
+        ):
+            market = with_even_rows(market)
+            value = self.value(market, allocation, None)
         if not market.limited:
             return 1 - value / market.budgets / self.best_rate(market, prices)
         worth = Linear.value(self, market, allocation, None)
