@@ -2,20 +2,22 @@
 
 from dataclasses import replace
 from fractions import Fraction
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
+from fishermarket._backends import NUMPY
 from fishermarket._backends.arrays import Array, as_real_array, is_sparse, to_numpy
+from fishermarket._markets.chunk import Chunk, Guess
 from fishermarket._markets.equilibrium import Equilibrium
 from fishermarket._markets.linear.exact.certificate import Bundle, Certificate, CertificationError
 from fishermarket._markets.linear.exact.conditions import Rows, first_failure
 from fishermarket._markets.linear.exact.crossover import find_vertex
-from fishermarket._markets.linear.exact.forest import Edges
+from fishermarket._markets.linear.exact.forest import Edges, Forest, Nodes
 from fishermarket._markets.linear.exact.pairs import Pairs
 from fishermarket._markets.linear.exact.pivoting import Vertex, pivot
+from fishermarket._markets.linear.exact.rational import Valuations, fractions
 from fishermarket._markets.market import Market
+from fishermarket._markets.utilities._subnormal import Raised
 from fishermarket._markets.verify import verify_market
 
 #: An answer with a larger error is wrong, not rounded.
@@ -37,7 +39,7 @@ def certify(market: Market, eq: Equilibrium) -> Certificate:
     condition is checked exactly.
 
     A float in the market stands for the shortest decimal that rounds to it, which is the
-    number as it was typed: 0.1 is 1/10.
+    number as it was typed: 0.1 is 1/10. Fractions, Decimals and integers are read in full.
 
     Parameters
     ----------
@@ -69,15 +71,16 @@ def certify(market: Market, eq: Equilibrium) -> Certificate:
     1/13
     """
     prices, allocation = _accepted(market, eq)
-    exact = _RationalMarket(market)
-    with np.errstate(all="ignore"):
-        exact_prices, bundles = exact.answer(exact.vertex_near(prices, allocation))
 
     def name(noun: str, index: int) -> str:
         labels = market.buyers if noun == "buyer" else market.goods
         return f"{noun} {index if labels is None else labels[index]!r}"
 
-    failure = first_failure(exact.rows, exact.budgets, exact.supplies, exact_prices, bundles, name)
+    with np.errstate(all="ignore"):
+        exact = _RationalMarket(market)
+        exact_prices, bundles = exact.answer(*exact.vertex_near(prices, allocation))
+        data = exact.valuations, exact.budgets, exact.supplies
+        failure = first_failure(*data, exact_prices, bundles, name)
     if failure is not None:
         raise CertificationError(failure)
     return Certificate(exact_prices, tuple(Bundle(row, len(exact_prices)) for row in bundles))
@@ -114,72 +117,73 @@ def _accepted(market: Market, eq: Equilibrium) -> tuple[Array, Array]:
     return prices, allocation
 
 
-def _fractions(a: Array) -> tuple[Array, Array]:
-    """`a` as Fractions, each its shortest decimal in its own precision, and those as float64."""
-    distinct, places = np.unique(a.astype(int) if a.dtype == bool else a, return_inverse=True)
-    exact = np.array([Fraction(str(x)) for x in distinct], object)
-    return exact[places], exact.astype(np.float64)[places]
-
-
 class _RationalMarket:
     """One linear market in fractions, beside its nearest floats."""
 
     def __init__(self, market: Market) -> None:
-        from scipy.sparse import csr_array
+        arrays = {name: to_numpy(a) for name, (a, _) in market._inputs().items()}
+        own = arrays | dict(market._unrounded)
+        self.valuations = Valuations(own["valuations"])
+        self.budgets, self.supplies = fractions(own["budgets"]), fractions(own["supplies"])
+        floats = {
+            name: a if is_sparse(a) else np.ascontiguousarray(a[None], np.float64)
+            for name, a in arrays.items()
+        }
+        self.floats = Chunk.of(NUMPY, floats)
 
-        v: Any = to_numpy(market.valuations)
-        i, j = v.nonzero()
-        values, floats = _fractions(v.data[v.data != 0] if is_sparse(v) else v[i, j])
-        table = csr_array((floats, (i, j)), v.shape)
-        self.rows: Rows = [
-            dict(zip(j[low:high].tolist(), values[low:high], strict=True))
-            for low, high in pairwise(table.indptr)
-        ]
-        self.budgets, self.float_budgets = _fractions(to_numpy(market.budgets))
-        self.supplies, supplies = _fractions(to_numpy(market.supplies))
-        self.pairs = Pairs(table, supplies[None], keeps_money=False)
-
-    def vertex_near(self, prices: Array, allocation: Array) -> Vertex:
+    def vertex_near(self, prices: Array, allocation: Array) -> tuple[Nodes, Vertex]:
         """Pivot in floating point, which is quick, and go on from there in fractions."""
         from scipy.sparse import csr_array
 
-        guess = self.float_budgets[None], prices[None], csr_array(allocation)
-        nodes, vertex = find_vertex(self.pairs, *guess, np.ones(1, bool), lambda: None)
+        market, guess = self.floats, Guess(prices[None], csr_array(allocation))
+        if (raised := Raised(market, linear=True)).market is not None:
+            market, guess = raised.market, raised.guess(*guess)
+        pairs = Pairs(market.valuations, market.supplies, keeps_money=False)
+        nodes, vertex = find_vertex(pairs, market.budgets, *guess, np.ones(1, bool), lambda: None)
         if vertex.solved[0]:
             budget, supply = np.zeros((2, nodes.member.size), object)
             budget[: nodes.first_good] = self.budgets
             supply[nodes.first_good : nodes.first_cash] = self.supplies
             scale = np.full(budget.size, Fraction(1))
             nodes = replace(nodes, budget=budget, supply=supply, scale=scale)
-            vertex = pivot(nodes, self._exactly(vertex.edges), self._better, lambda: None)
+            buyer, good, _, flow = vertex.edges
+            edges = self._edges(buyer, good - nodes.first_good)
+            edges = edges._replace(flow=np.array([Fraction(x) for x in flow], object))
+            vertex = pivot(nodes, edges, self._better, lambda: None)
         if not vertex.solved[0]:
             raise CertificationError("optimality: no exact equilibrium was found near this answer")
-        return vertex
+        return nodes, vertex
 
-    def _exactly(self, edges: Edges) -> Edges:
-        pairs = zip(edges.buyer.tolist(), (edges.good - len(self.rows)).tolist(), strict=True)
-        return edges._replace(
-            value=np.array([self.rows[i][j] for i, j in pairs], object),
-            flow=np.array([Fraction(flow) for flow in edges.flow], object),
+    def _edges(self, buyers: Array, goods: Array) -> Edges:
+        values = self.valuations.at(buyers, goods)
+        return Edges(buyers, goods + self.budgets.size, values, np.full(buyers.size, Fraction(0)))
+
+    def _rivals(self, potential: Array, among: Array) -> tuple[Edges, Array]:
+        """The pairs of some goods that may beat their buyers' purchases, and the buyers' offers."""
+        beta, prices = np.split(
+            np.array([Fraction(x) for x in potential[:-1]]), [self.budgets.size]
         )
+        buyers, goods = self.valuations.rivals(beta, prices)
+        close = self._edges(buyers[among[goods]], goods[among[goods]])
+        return close, close.value * potential[close.buyer]
 
     def _better(self, potential: Array, markets: Array) -> tuple[Edges, Array]:
-        # Floats rule out all but the near-ties, and fractions decide those.
-        close = self._exactly(self.pairs.above(potential.astype(np.float64), markets, 1 - 1e-12))
-        offer, price = close.value * potential[close.buyer], potential[close.good]
-        beats = offer > price
+        close, offer = self._rivals(potential, self.supplies > 0)
+        price = potential[close.good]
+        # Most are ties, and long fractions are quicker to tell equal than to order.
+        beats = np.flatnonzero(offer != price)
+        beats = beats[offer[beats] > price[beats]]
         offer, price = offer[beats], price[beats]
         return close.where(beats), offer / (offer + price)
 
-    def answer(self, vertex: Vertex) -> tuple[tuple[Fraction, ...], Rows]:
+    def answer(self, nodes: Nodes, vertex: Vertex) -> tuple[tuple[Fraction, ...], Rows]:
         """The prices, and each buyer's purchases."""
-        n, potential = len(self.rows), vertex.potential
-        prices = [Fraction(price) for price in potential[n:-1]]
-        missing = set(np.flatnonzero(self.supplies == 0).tolist())
-        for i, values in enumerate(self.rows if missing else ()):
-            for j in missing & values.keys():
-                prices[j] = max(prices[j], values[j] * potential[i])
+        n, potential = self.budgets.size, vertex.potential.copy()
+        if (missing := self.supplies == 0).any():
+            wanted, offers = self._rivals(potential, missing)
+            np.maximum.at(potential, wanted.good, offers)
         bundles: list[dict[int, Fraction]] = [{} for _ in range(n)]
-        for i, good, _, flow in zip(*(a.tolist() for a in vertex.edges), strict=True):
-            bundles[i][good - n] = flow / potential[good]
-        return tuple(prices), bundles
+        buyers, goods = vertex.edges.buyer.tolist(), (vertex.edges.good - n).tolist()
+        for i, j, x in zip(buyers, goods, Forest(nodes, vertex.edges).quantities(), strict=True):
+            bundles[i][j] = x
+        return tuple(map(Fraction, potential[n:-1])), bundles

@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+from decimal import Decimal
 from fractions import Fraction as F
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.sparse import csr_array, eye_array
 
 import fishermarket as fm
 from fishermarket._markets.linear.exact.conditions import first_failure
+from fishermarket._markets.linear.exact.rational import Valuations
 
 
 def proved(*data, **options):
@@ -86,6 +88,51 @@ def test_integers_are_read_in_full():
     assert proved([[True]], [2**60 + 1]).prices == (2**60 + 1,)
 
 
+@pytest.mark.parametrize("form", ["lists", "object arrays", "dicts", "pandas"])
+@pytest.mark.parametrize(
+    "number", [F(1, 3), Decimal("0." + "3" * 30), 2**60 + 1, 10**30 + 1], ids=str
+)
+def test_the_users_own_numbers_are_not_rounded(form, number):
+    data = [[number, 0.1], [0.5, 7]], [number, number], [1, number]
+    exact = [[F(number), F(1, 10)], [F(1, 2), 7]], [F(number)] * 2, [1, F(number)]
+    if form == "object arrays":
+        data = [np.array(a, object) for a in data]
+    elif form != "lists":
+        rows = [dict(zip("xy", row, strict=True)) for row in data[0]]
+        named = zip(("ab", "ab", "xy"), (rows, *data[1:]), strict=True)
+        data = [dict(zip(names, a, strict=True)) for names, a in named]
+    if form == "pandas":
+        pd = pytest.importorskip("pandas")
+        table = pd.DataFrame.from_dict(data[0], orient="index", dtype=object)
+        data = table, *(pd.Series(a, dtype=object)[::-1] for a in data[1:])
+    market = pickle.loads(pickle.dumps(fm.Market(*data)))
+    assert_equilibrium(fm.certify(market, fm.solve(market)), *exact)
+
+
+@pytest.mark.parametrize("dtype", [np.int64, np.uint64, object])
+def test_a_tie_that_only_large_integers_break(dtype):
+    valuations = np.array([[2**60, 2**60 + 1], [2**60, 2**60]], dtype)
+    assert proved(valuations).allocation == ((0, 1), (1, 0))
+    assert proved(valuations[::-1]).allocation == ((1, 0), (0, 1))
+
+
+@pytest.mark.parametrize(
+    "small", [5e-324, 1e-310, F(1, 10**400)], ids=["5e-324", "1e-310", "1e-400"]
+)
+def test_a_good_worth_less_than_any_normal_float(small):
+    market = fm.Market([[1, small], [2, small]])
+    eq = fm.solve(market)
+    exact = F(str(small))
+    assert_equilibrium(fm.certify(market, eq), [[1, exact], [2, exact]], [1, 1], [1, 1])
+
+
+def test_few_valuations_are_ever_made_fractions(monkeypatch):
+    real, asked = Valuations.at, []
+    monkeypatch.setattr(Valuations, "at", lambda *a: asked.append(len(a[1])) or real(*a))
+    proved(draw("uniform", 1, 100, 100)[0][0])
+    assert 0 < max(asked) < 200
+
+
 def test_a_good_without_supply_gets_its_lowest_price():
     assert proved([[3, 1], [3, 2], [1, 9]], [1, 1, 0], [1, 0]).prices == (2, F(4, 3))
 
@@ -154,18 +201,28 @@ TINY = F(1, 10**40)
         ({"prices": [F(1), -TINY]}, "signs: good 1"),
         ({"supplies": [F(1), 1 - TINY]}, "oversold: more of good 1"),
         ({"supplies": [1 + TINY, F(1)]}, "unsold: some of good 0"),
+        (
+            {
+                "valuations": [[1, 1], [2 * TINY**10, 1]],
+                "prices": [TINY**10, F(1)],
+                "budgets": [TINY**10, F(1)],
+            },
+            "optimality: buyer 1 would rather",
+        ),
         ({"budgets": [F(1), 1 + TINY]}, "budget: buyer 1"),
-        ({"valuations": [{0: F(1), 1: 1 + TINY}, {1: F(1)}]}, "optimality: buyer 0 would rather"),
-        ({"valuations": [{1: F(1)}, {1: F(1)}]}, "optimality: buyer 0 gets nothing"),
+        ({"valuations": [[1, 1 + TINY], [0, 1]]}, "optimality: buyer 0 would rather"),
+        ({"valuations": [[0, 1], [0, 1]]}, "optimality: buyer 0 gets nothing"),
     ],
 )
 def test_the_final_check_misses_nothing_however_small(change, message):
     case = {
-        "valuations": [{0: F(1), 1: F(1)}, {1: F(1)}],
+        "valuations": [[1, 1], [0, 1]],
         "allocation": [{0: F(1)}, {1: F(1)}],
         **{name: [F(1), F(1)] for name in ("budgets", "supplies", "prices")},
     }
-    failure = first_failure(**case | change, name="{} {}".format)
+    case |= change
+    case["valuations"] = Valuations(np.array(case["valuations"], object))
+    failure = first_failure(**case, name="{} {}".format)
     assert failure is None if message is None else failure.startswith(message)
 
 

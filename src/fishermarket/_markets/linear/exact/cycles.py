@@ -81,6 +81,9 @@ class _Trees:
             return
         # When the new edge gains money, the first edge of each path loses, and so on in turn.
         losers, winners = left[::2] + right[::2], left[1::2] + right[1::2]
+        if not winners:
+            # The edge is there already. Only a price that underflows can make it seem better.
+            return
         values, flows = self.value, self.flow
         gain = value / values[losers[-1]]
         for winner, loser in zip(winners, losers, strict=False):

@@ -25,6 +25,8 @@ class Edges(NamedTuple):
     flow: Array
 
     def where(self, chosen: Array) -> "Edges":
+        if getattr(chosen, "dtype", None) == np.bool_:
+            chosen = np.flatnonzero(chosen)
         return Edges(*(a[chosen] for a in self))
 
 
@@ -130,27 +132,41 @@ class Forest:
             a[heads] += np.add.reduceat(a[level], starts)
         return a
 
-    def balance(self) -> Balance:
-        """Make every edge a best buy, and each tree's goods worth its buyers' money."""
-        nodes, node, root = self.nodes, self.node, self.root
+    def _up_to_a_factor(self) -> tuple[Array, Array, Array]:
+        """Potentials that make every edge a best buy, and each subtree's worth and budgets."""
+        nodes, node = self.nodes, self.node
         is_good, value = node >= nodes.first_good, self.edges.value[self.edge]
         times, over = np.where(is_good, value, 1), np.where(is_good, 1, value)
         potential = nodes.scale[node]
         for level, _, _ in self._levels:
             potential[level] = potential[self.parent[level]] * times[level] / over[level]
+        worth = self._subtree_sums(potential * nodes.supply[node])
+        return potential, worth, self._subtree_sums(nodes.budget[node])
 
-        budget, supply = nodes.budget[node], nodes.supply[node]
-        worth = self._subtree_sums(potential * supply)
+    def balance(self) -> Balance:
+        """Make every edge a best buy, and each tree's goods worth its buyers' money."""
+        nodes, node, root = self.nodes, self.node, self.root
+        potential, worth, budgets = self._up_to_a_factor()
         # A tree that hangs from cash has its prices fixed, and keeps what it does not spend.
         fixed = node[root] >= nodes.first_cash
-        total = np.where(fixed, 1, worth[root])
-        money = np.where(fixed, 1, self._subtree_sums(budget)[root])
-        potential = potential / total * money
-        excess = self._subtree_sums(budget - potential * supply)
-        stake = worth
-        if excess.dtype != object:
-            share = worth / total
+        total, money = np.where(fixed, 1, worth[root]), np.where(fixed, 1, budgets[root])
+        if potential.dtype == object:
+            # Only the factor is a long fraction, and two long ones take long to combine.
+            factor = (money[: self.trees] / total[: self.trees])[root]
+            potential, excess, stake = potential * factor, budgets - worth * factor, worth
+        else:
+            potential, share = potential / total * money, worth / total
+            excess = self._subtree_sums(nodes.budget[node] - potential * nodes.supply[node])
             # Rounding leaves a little over at the root. Each good takes its share of that.
             excess -= np.where(fixed, 0, excess[root] * share)
             stake = np.where(fixed, worth, np.minimum(share, 1 - share) * money)
-        return Balance(potential, np.where(is_good, -excess, excess), stake)
+        return Balance(potential, np.where(node >= nodes.first_good, -excess, excess), stake)
+
+    def quantities(self) -> Array:
+        """Each edge's flow / price in a linear market, without dividing two long fractions."""
+        potential, worth, budgets = self._up_to_a_factor()
+        below, roots = slice(self.trees, None), slice(self.trees)
+        excess = budgets[below] * (worth[roots] / budgets[roots])[self.root[below]] - worth[below]
+        is_good = self.node[below] >= self.nodes.first_good
+        price = np.where(is_good, -potential[below], potential[self.parent[below]])
+        return (excess / price)[self.edge[below].argsort()]
