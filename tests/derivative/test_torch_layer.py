@@ -71,6 +71,16 @@ def test_an_unsolved_member_poisons_nothing():
     assert_allclose(budgets.grad, [[2 / 3, 2 / 3], [0, 0]], atol=1e-7)
 
 
+def test_a_long_batch_gone_through_again(monkeypatch):
+    monkeypatch.setattr(parts.NUMPY, "chunk_length", lambda entries: 1)
+    monkeypatch.setattr(parts, "cores", lambda: 2)
+    budgets = leaf([[5, 8]] * 7)
+    eq = fm.solve(fm.Market(VALUATIONS, budgets), grad=True)
+    for good in (0, 1, 0):
+        (slope,) = torch.autograd.grad(eq.prices[:, good].sum(), budgets, retain_graph=True)
+        assert_allclose(slope, np.full((7, 2), (2 - good) / 3))
+
+
 def test_one_unsolved_market():
     budgets = leaf([5, 8])
     with pytest.warns(fm.SolveWarning, match="adds 0 to gradients"):

@@ -1,6 +1,5 @@
 """`derivative`, and the object that it returns."""
 
-import math
 from collections.abc import Mapping
 from functools import cached_property
 from types import SimpleNamespace
@@ -61,7 +60,7 @@ class Derivative:
         kind = _kind(problem, result)
         self._arrays = [a for a, _ in kind.inputs.values()]
         with on_device_of(*self._arrays):
-            self._parts = Parts(kind, not _in_autograd, 0.0 if _in_autograd else math.nan)
+            self._parts = Parts(kind, _in_autograd)
 
     @cached_property
     def tied(self) -> Any:

@@ -37,23 +37,37 @@ class _Part(NamedTuple):
 
 
 class Parts:
-    """The derivative of a batch. Its `unsolved` members get that number in every array."""
+    """The derivative of a batch. Its unsolved members get NaN or, `in_autograd`, 0."""
 
-    def __init__(self, kind: Kind, check: bool, unsolved: float) -> None:
-        self.kind, self.unsolved, self.count = kind, unsolved, math.prod(kind.shape)
+    def __init__(self, kind: Kind, in_autograd: bool) -> None:
+        self.kind, self.in_autograd, count = kind, in_autograd, math.prod(kind.shape)
         # NumPy is quicker than PyTorch on the CPU, and they share memory.
         self.backend = backend = NUMPY if kind.home.on_host or kind.sparse else kind.home
-        if backend.on_host:
-            job = "the derivative of this problem"
-            require_memory(self.count * kind.member_bytes, job, "take a batch in parts")
         length = 1 if kind.alone(backend) else backend.chunk_length(kind.entries)
-        pieces = math.ceil(self.count / length)
+        pieces = max(math.ceil(count / length), 1)
         self.workers = min(cores(), pieces) if backend.threaded else 1
-        if self.workers > 1:
-            pieces = min(self.count, self.workers * math.ceil(pieces / self.workers))
-        ends = [self.count * k // max(pieces, 1) for k in range(pieces + 1)]
-        ranges = list(itertools.pairwise(ends))
-        self.parts = self._each(lambda span: self._factor(span[0], span[1], check), ranges)
+        pieces = min(max(count, 1), self.workers * math.ceil(pieces / self.workers))
+        self.spans = list(itertools.pairwise(count * k // pieces for k in range(pieces + 1)))
+        self.parts: list[_Part] | None = None
+        # Most graphs are gone through once. Dropping each chunk's factor then saves the memory of
+        # twenty batches, and the time to fetch it.
+        self.passing = in_autograd and pieces > self.workers
+        if not self.passing:
+            self._keep()
+
+    def _keep(self) -> list[_Part]:
+        if self.parts is None:
+            if self.backend.on_host:
+                needed = math.prod(self.kind.shape) * self.kind.member_bytes
+                require_memory(needed, "the derivative of this problem", "take a batch in parts")
+            self.parts = self._each(self._factor, self.spans)
+        return self.parts
+
+    def _through(self, work: Callable[[_Part], T]) -> list[T]:
+        if not self.passing:
+            return self._each(work, self._keep())
+        self.passing = False
+        return self._each(lambda span: work(self._factor(span)), self.spans)
 
     def _each(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         backend = self.backend
@@ -87,15 +101,17 @@ class Parts:
             arrays[name] = a
         return arrays
 
-    def _factor(self, low: int, high: int, check: bool) -> _Part:
-        backend, kind, xp = self.backend, self.kind, self.backend.xp
+    def _factor(self, span: tuple[int, int]) -> _Part:
+        backend, kind, xp, (low, high) = self.backend, self.kind, self.backend.xp, span
+        if low == high:
+            return _Part(low, high, None, None)
         claimed = backend.floats(_members(Input(kind.errors, 1), kind.shape, low, high))[:, 0]
         solved = xp.nonzero(claimed < math.inf)[0]
         part = _Part(low, high, None if solved.shape[0] == high - low else solved, None)
         if not solved.shape[0]:
             return part
         arrays, claimed = self._chunk(kind.inputs | kind.answer, part), xp.take(claimed, solved)
-        if check:
+        if not self.in_autograd:
             error = kind.error(backend, arrays)
             wrong = xp.nonzero(~(error <= 2 * claimed + 1e-6))[0]
             if wrong.shape[0]:
@@ -146,7 +162,7 @@ class Parts:
             tied = part.model.settled.tied()
             return tied if part.solved is None else backend.put(none, part.solved, tied)
 
-        flags = backend.concat([backend.full((0,), 0, xp.bool), *self._each(work, self.parts)], 0)
+        flags = backend.concat(self._through(work), 0)
         return self.kind.home.adopt(xp.reshape(flags, self.kind.shape))
 
     def apply(
@@ -161,7 +177,7 @@ class Parts:
                 found = getattr(part.model, method)(self._chunk(given, part))
             return {k: self._placed(found.get(k), item, part) for k, item in like.items()}
 
-        found, results = self._each(work, self.parts or [_Part(0, 0, None, None)]), {}
+        found, results = self._through(work), {}
         for name, item in like.items():
             pieces = [arrays[name] for arrays in found]
             a = pieces[0] if len(pieces) == 1 else backend.concat(pieces, 0)
@@ -185,7 +201,9 @@ class Parts:
         if a is not None:
             a = _summed(backend, a, (a.shape[0], *core))
         if a is None or part.solved is not None:
-            blank = backend.full((part.high - part.low, *core), self.unsolved)
+            blank = backend.full(
+                (part.high - part.low, *core), 0.0 if self.in_autograd else math.nan
+            )
             a = blank if a is None else backend.put(blank, part.solved, a)
         return _summed(backend, a, (1, *core)) if _shared(like) else a
 
