@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fishermarket as fm
+from fishermarket._backends.arrays import to_numpy
 
 
 @pytest.mark.parametrize("exact", [False, True])
@@ -105,7 +106,7 @@ def test_dependent_rows_in_any_library(lib):
     assert lib.xp.all(d.tied)
     expected = case.differences(change)[0]
     for name in "xs":
-        a = fm._backends.arrays.to_numpy(getattr(found, name))
+        a = to_numpy(getattr(found, name))
         assert_allclose(a, expected[name], rtol=1e-5, atol=1e-5)
 
 
@@ -122,3 +123,12 @@ def test_zeros_everywhere_leave_finite_adjoint_values(kind):
     assert np.isfinite(forward).all()
     assert np.isfinite(backward).all()
     assert_allclose(forward[~d.tied], backward[~d.tied], rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["linear", "all limits", "substitutes", "mixed"])
+def test_a_rough_answer_gives_the_same_derivative(lib, kind):
+    case = cases.draw(kind, 6)
+    problem, change = case.make(**{k: lib.array(a) for k, a in case.arrays.items()}), case.change()
+    found = fm.derivative(problem, fm.solve(problem, backend=lib.backend, tol=1e-2)).jvp(**change)
+    for name, a in case.differences(change)[0].items():
+        assert_allclose(to_numpy(getattr(found, name)), a, rtol=1e-5, atol=1e-5)
