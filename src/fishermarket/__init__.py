@@ -23,6 +23,9 @@ from fishermarket._status import (
     SolveWarning,
     Status,
 )
+from fishermarket._whole.best.divide import divide
+from fishermarket._whole.division import Division
+from fishermarket._whole.lottery.draw import draw
 from fishermarket._wlcp.method import FullNewton
 from fishermarket._wlcp.problem import WLCP
 from fishermarket._wlcp.random import random_wlcps
@@ -43,6 +46,8 @@ __all__ = [
     "Status",
     "certify",
     "derivative",
+    "divide",
+    "draw",
     "load",
     "random_markets",
     "random_wlcps",
@@ -54,6 +59,6 @@ __all__ = [
 # Results hand out these as well, so their pickles too need a name that will last.
 _publish(
     __name__,
-    *(Bundle, Certificate, Derivative, History, Verification),
+    *(Bundle, Certificate, Derivative, Division, History, Verification),
     *(value for value in map(globals().get, __all__) if isinstance(value, type)),
 )

@@ -1,0 +1,1 @@
+"""Whole units: a lottery that rounds an equilibrium, and the best division."""

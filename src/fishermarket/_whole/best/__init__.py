@@ -1,0 +1,1 @@
+"""The whole allocation of greatest Nash welfare."""

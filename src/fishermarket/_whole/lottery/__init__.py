@@ -1,0 +1,1 @@
+"""Rounding an equilibrium at random, so that its expectation stays."""

@@ -1,0 +1,145 @@
+"""`draw`: whole units by lottery."""
+
+import operator
+import secrets
+from typing import Any
+
+import numpy as np
+
+from fishermarket._backends.arrays import Array, as_real_array, is_sparse, to_numpy
+from fishermarket._backends.memory import require_memory
+from fishermarket._markets.equilibrium import Equilibrium
+from fishermarket._markets.market import Market
+from fishermarket._markets.verify import verify_market
+from fishermarket._whole.check import checked_utilities
+from fishermarket._whole.division import Division
+from fishermarket._whole.lottery.circulation import round_chances
+from fishermarket._whole.lottery.shares import Chances, Shares, split
+from fishermarket._whole.lottery.squares import cancel_squares
+from fishermarket._whole.units import Entries, Units
+
+#: Draws are made side by side, up to about this many chances.
+_BLOCK = 2**15
+#: An answer with a larger error, and more than it admits to, belongs to another market.
+_TOLERANCE = 1e-6
+
+
+def draw(
+    market: Market, eq: Equilibrium, *, seed: int | None = None, count: int | None = None
+) -> Division:
+    """Round an equilibrium to whole units, by a lottery whose expectation is the equilibrium.
+
+    In every draw, each entry, each good's total and each buyer's total is the equilibrium's
+    rounded up or down. Each buyer's utility differs from the equilibrium's by at most the value
+    of one unit of the best good that the buyer buys there.
+
+    Parameters
+    ----------
+    market : Market
+        One linear market, dense or sparse. Its supplies, and any `max_each` and `max_total`,
+        are whole numbers.
+    eq : Equilibrium
+        Its solution, with or without ``exact=True``.
+    seed : int, optional
+        The same seed gives the same draws. By default one is chosen, and kept in the result.
+    count : int, optional
+        Make this many independent draws, along a leading axis.
+
+    Returns
+    -------
+    Division
+
+    Raises
+    ------
+    ValueError
+        For any other market, or if `eq` does not solve it.
+
+    Examples
+    --------
+    >>> import fishermarket as fm
+    >>> market = fm.Market([[1], [1]], budgets=[3, 1])
+    >>> draws = fm.draw(market, fm.solve(market), seed=0, count=10_000)
+    >>> draws.allocation.mean(axis=0).round(1)
+    array([[0.7],
+           [0.3]])
+    """
+    units = Units.of(market, "draw")
+    seed = secrets.randbits(32) if seed is None else _natural(seed, "seed", 0)
+    count = None if count is None else _natural(count, "count", 1)
+    allocation = _accepted(market, eq)
+    shares = split(units, allocation)
+    held = len(shares.certain.amount) + int(shares.buyer_range[1].sum())
+    cells = 0 if is_sparse(units.valuations) else np.prod(units.shape, dtype=object)
+    needed = (count or 1) * (8 * (cells + sum(units.shape)) + 100 * held)
+    require_memory(needed, "this many draws", "lower count")
+
+    rng, block = np.random.default_rng(seed), max(1, _BLOCK // (len(shares.chances.chance) + 1))
+    parts = [
+        _draws(shares, range(first, min(first + block, count or 1)), rng)
+        for first in range(0, count or 1, block)
+    ]
+    which, *entries = map(np.concatenate, zip(*parts, strict=True))
+    whole = units.table(Entries(*entries), which, count)
+    drawn = "drawn" if count is None else f"{count:,} drawn"
+    return Division(
+        allocation=whole,
+        utilities=checked_utilities(units, whole),
+        shares=np.array(to_numpy(eq.utilities), float),
+        buyers=market.buyers,
+        goods=market.goods,
+        message=f"{drawn} by lottery, with seed {seed}",
+        seed=seed,
+        market=market,
+    )
+
+
+def _natural(given: Any, name: str, least: int) -> int:
+    if isinstance(given, bool) or not hasattr(given, "__index__") or given < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, not {given!r}")
+    return operator.index(given)
+
+
+def _accepted(market: Market, eq: Equilibrium) -> Array:
+    """The allocation on the host, if `eq` solves `market`."""
+    if not isinstance(eq, Equilibrium):
+        raise TypeError(f"draw needs the result of solve(market), not {type(eq).__name__}")
+    if len(eq.prices.shape) > 1:
+        raise ValueError("draw is for one equilibrium, not a batch: give it each member alone")
+    if not to_numpy(eq.success):
+        raise ValueError(f"there is no equilibrium to draw from: {eq.message}")
+    allocation = to_numpy(as_real_array(eq.allocation, "allocation"))
+    error = verify_market(market, to_numpy(eq.prices), allocation).error
+    if not error <= max(_TOLERANCE, 2 * float(to_numpy(eq.error))):
+        raise ValueError(
+            f"eq is not an equilibrium of this market (its error here is {error:.1e}): "
+            "pass the result of solve(market)"
+        )
+    return allocation
+
+
+def _draws(shares: Shares, which: range, rng: np.random.Generator) -> tuple[Array, ...]:
+    """The draw, buyer, good and amount of each entry. The draws are one market of many copies."""
+    n, m, count = len(shares.buyers), len(shares.goods), len(which)
+    buyer, good, value, chance = shares.chances
+    copy = np.arange(count)[:, None]
+    chances = Chances(
+        (copy * n + buyer).ravel(),
+        (copy * m + good).ravel(),
+        np.tile(value, count),
+        np.tile(chance, count),
+    )
+    chances, buyer, good = cancel_squares(chances, rng)
+    won = round_chances(
+        chances,
+        np.tile(shares.buyer_range, count) - np.bincount(buyer, minlength=count * n),
+        np.tile(shares.good_range, count) - np.bincount(good, minlength=count * m),
+        rng,
+    )
+    copy, buyer = np.divmod(np.append(buyer, chances.buyer[won]), max(n, 1))
+    good = np.append(good, chances.good[won]) - copy * m
+    lucky = which.start + copy, shares.buyers[buyer], shares.goods[good], np.ones_like(good)
+    certain = (
+        np.repeat(which, len(shares.certain.amount)),
+        *(np.tile(column, count) for column in shares.certain),
+    )
+    return tuple(map(np.concatenate, zip(certain, lucky, strict=True)))

@@ -1,0 +1,90 @@
+"""An equilibrium's allocation, split into what is certain and what is left to chance."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fishermarket._backends.arrays import Array
+from fishermarket._whole.units import Entries, Units, require_countable
+
+#: Chances are whole multiples of 1 / ONE, so that their sums are exact.
+BITS = 32
+ONE = 1 << BITS
+
+#: A quantity this near to a whole number is that number. The later ones serve only where so many
+#: are near that, together, they would amount to something.
+_NEAR = (1e-6, 1e-9, 0.0)
+_MOST_DUST = 1e-2
+
+
+class Chances(NamedTuple):
+    """The fractional parts of an allocation, by buyer and then by falling value."""
+
+    buyer: Array
+    good: Array
+    value: Array
+    chance: Array
+
+    def where(self, chosen: Array) -> "Chances":
+        return Chances(*(column[chosen] for column in self))
+
+
+@dataclass(frozen=True)
+class Shares:
+    """What one draw starts from. `chances` numbers only the `buyers` and `goods` that it holds."""
+
+    certain: Entries
+    chances: Chances
+    buyers: Array
+    goods: Array
+    #: (2, buyers) and (2, goods): the fewest and the most of each one's chances that may come up.
+    buyer_range: Array
+    good_range: Array
+
+
+def split(units: Units, allocation: Array) -> Shares:
+    buyer, good, x = _within_limits(units, Entries.of(allocation))
+    distance = np.abs(x - np.rint(x))
+    near = next(e for e in _NEAR if distance.sum(where=distance <= e) <= _MOST_DUST)
+    unsure = np.flatnonzero(distance > max(near, 1 / ONE))
+    whole = np.rint(x)
+    whole[unsure] = np.floor(x[unsure])
+    rest = x - whole
+    chance = np.rint(rest[unsure] * ONE).astype(np.int64)
+
+    def side(index: Array, limit: Array) -> tuple[Array, Array, Array, Array]:
+        """Who has a chance, their numbers in `chances`, their totals, and the room for those."""
+        size, own = len(limit), index[unsure]
+        present = np.bincount(own, minlength=size) > 0
+        total, room = np.bincount(index, rest, size), limit - np.bincount(index, whole, size)
+        return np.flatnonzero(present), (np.cumsum(present) - 1)[own], total[present], room[present]
+
+    buyers, row, *by_buyer = side(buyer, units.max_total)
+    goods, column, *by_good = side(good, units.supplies)
+    total, room = map(np.concatenate, zip(by_buyer, by_good, strict=True))
+    distance = np.abs(total - np.rint(total))
+    # The rounding can absorb any misfit between the chances and these ranges below one unit.
+    near = next(e for e in _NEAR if distance.sum(where=distance <= e) <= 0.5)
+    ranges = np.clip([np.floor(total + near), np.ceil(total - near)], 0, room).astype(np.int64)
+
+    value = units.values(buyer[unsure], good[unsure])
+    sure = np.flatnonzero(whole)
+    return Shares(
+        Entries(buyer[sure], good[sure], whole[sure].astype(np.int64)),
+        Chances(row, column, value, chance).where(np.lexsort((-value, row))),
+        buyers,
+        goods,
+        *np.split(ranges, [len(buyers)], axis=1),
+    )
+
+
+def _within_limits(units: Units, bought: Entries) -> Entries:
+    """Scale away the excess that the solver's tolerance allows."""
+    buyer, good, x = bought
+    x = np.minimum(x, units.caps(buyer, good), dtype=float)
+    for index, limit in ((buyer, units.max_total), (good, units.supplies)):
+        total = np.bincount(index, x, len(limit))
+        x *= np.divide(limit, total, out=np.ones(len(limit)), where=total > limit)[index]
+    require_countable(total, "draw")
+    return Entries(buyer, good, x)
