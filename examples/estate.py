@@ -22,3 +22,7 @@ for item, price in zip(items, proof.prices, strict=True):
 for heir, bundle in zip(heirs, proof.allocation, strict=True):
     shares = [f"{'all' if share == 1 else share} of the {items[j]}" for j, share in bundle.items()]
     print(f"The {heir} gets {', '.join(shares)}")
+
+# If nothing may be split: the division of whole items with the greatest Nash welfare.
+print()
+print(fm.divide(market).report())

@@ -13,6 +13,7 @@ import numpy as np
 from fishermarket._backends.arrays import Array
 from fishermarket._whole.best.problem import Problem
 
+#: The most steps. A small problem takes one for each pair, since its search is short anyway.
 _STEPS = 300
 #: The step is halved after this many that did not lower the bound.
 _PATIENCE = 15
@@ -63,7 +64,7 @@ def tighten(problem: Problem, start: Bound, welfare: float, deadline: float) -> 
     most = np.where(limited, problem.max_total, 1)
     best = now = start
     pace, idle = 1.0, 0
-    for _ in range(_STEPS):
+    for _ in range(min(_STEPS, len(buyer))):
         if time.monotonic() > deadline or best.welfare <= welfare + best.noise:
             break
         # The slopes for a level, and for a rent in units of weight / max_total, over the weight.

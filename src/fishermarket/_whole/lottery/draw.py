@@ -57,7 +57,7 @@ def draw(
     Examples
     --------
     >>> import fishermarket as fm
-    >>> market = fm.Market([[1], [1]], budgets=[3, 1])
+    >>> market = fm.Market([[1], [1]], budgets=[7, 3])
     >>> draws = fm.draw(market, fm.solve(market), seed=0, count=10_000)
     >>> draws.allocation.mean(axis=0).round(1)
     array([[0.7],

@@ -46,8 +46,7 @@ class Shares:
 def split(units: Units, allocation: Array) -> Shares:
     buyer, good, x = _within_limits(units, Entries.of(allocation))
     distance = np.abs(x - np.rint(x))
-    near = next(e for e in _NEAR if distance.sum(where=distance <= e) <= _MOST_DUST)
-    unsure = np.flatnonzero(distance > max(near, 1 / ONE))
+    unsure = np.flatnonzero(distance > max(_near(distance, _MOST_DUST), 1 / ONE))
     whole = np.rint(x)
     whole[unsure] = np.floor(x[unsure])
     rest = x - whole
@@ -63,9 +62,11 @@ def split(units: Units, allocation: Array) -> Shares:
     buyers, row, *by_buyer = side(buyer, units.max_total)
     goods, column, *by_good = side(good, units.supplies)
     total, room = map(np.concatenate, zip(by_buyer, by_good, strict=True))
-    distance = np.abs(total - np.rint(total))
-    # The rounding can absorb any misfit between the chances and these ranges below one unit.
-    near = next(e for e in _NEAR if distance.sum(where=distance <= e) <= 0.5)
+    # A total that all but meets its limit is no chance, so more of those can be made whole. The
+    # rounding absorbs any misfit between the chances and these ranges, below one unit in all.
+    short = np.abs(room - total)
+    total = np.where(short <= _near(short, 0.5), room, total)
+    near = _near(np.abs(total - np.rint(total)), _MOST_DUST)
     ranges = np.clip([np.floor(total + near), np.ceil(total - near)], 0, room).astype(np.int64)
 
     value = units.values(buyer[unsure], good[unsure])
@@ -77,6 +78,11 @@ def split(units: Units, allocation: Array) -> Shares:
         goods,
         *np.split(ranges, [len(buyers)], axis=1),
     )
+
+
+def _near(distances: Array, most: float) -> float:
+    """The widest distance within which these add up to no more than `most`."""
+    return next(near for near in _NEAR if distances.sum(where=distances <= near) <= most)
 
 
 def _within_limits(units: Units, bought: Entries) -> Entries:
