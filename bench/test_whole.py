@@ -61,4 +61,6 @@ def test_spliddit(report, public_data):
     markets = [fm.read(path) for path in sorted(public_data.glob("spliddit/*.instance"))]
     seconds, results = zip(*(timed(fm.divide, market) for market in markets), strict=True)
     assert all(best.optimal for best in results)
-    report(f"divide, the slowest of {len(markets)} from Spliddit", f"{max(seconds):.2g} s", "proved")
+    report(
+        f"divide, the slowest of {len(markets)} from Spliddit", f"{max(seconds):.2g} s", "proved"
+    )

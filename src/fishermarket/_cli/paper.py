@@ -5,9 +5,9 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from fishermarket._cli.report import lay_out
 from fishermarket._cli.rerun import figures, tables
 from fishermarket._cli.rerun.problems import TOL
+from fishermarket._io.terminal import lay_out
 from fishermarket._io.views import Listing
 
 

@@ -1,6 +1,5 @@
 """A result as text for the terminal."""
 
-import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,12 +7,13 @@ from fishermarket._backends.arrays import to_numpy
 from fishermarket._cli import limits
 from fishermarket._io import views
 from fishermarket._io.files.options import Notes
+from fishermarket._io.terminal import lay_out
 from fishermarket._markets.equilibrium import Equilibrium
 
 _MOST_NAMES = 12
 
 
-def report(problem: Any, notes: Notes, result: Any, proof: Any) -> str:
+def report(problem: Any, notes: Notes, result: Any, proof: Any, division: Any = None) -> str:
     """How the input was read, how the solve ended, and the answer."""
     if isinstance(result, Equilibrium):
         lines = list(_describe_market(problem, result))
@@ -34,6 +34,8 @@ def report(problem: Any, notes: Notes, result: Any, proof: Any) -> str:
     for table in tables:
         lines += ["", *lay_out(table)]
     lines += ["", *remarks] if remarks else []
+    if division is not None:
+        lines += ["", *division.report().split("\n")]
     if any(len(row) > 1 and not row[-1] for table in tables for row in table.rows):
         lines += ["", "For every row, pass --json or --out FILE."]
     return "\n".join(map(views.printable, lines))
@@ -68,20 +70,3 @@ def _solution_listings(solution: Any) -> list[views.Listing]:
         return views.shortened(["Index", *names], len(vectors[0]), row, ("Index",))
 
     return [listing("x", "s"), listing("y")]
-
-
-def lay_out(table: views.Listing) -> Iterator[str]:
-    rows = [table.headings, *table.rows]
-    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        cells = []
-        for heading, cell, width in zip(table.headings, row, widths, strict=True):
-            padding = " " * (width - _width(cell))
-            cells.append(cell + padding if heading in table.words else padding + cell)
-        yield "  ".join(cells).rstrip()
-
-
-def _width(text: str) -> int:
-    """The columns that `text` takes in a terminal."""
-    visible = (c for c in text if unicodedata.category(c) not in ("Mn", "Me", "Cf"))
-    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in visible)

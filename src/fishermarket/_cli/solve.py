@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import fishermarket as fm
+from fishermarket._cli import whole
 from fishermarket._cli.report import report
 from fishermarket._extras import require
 from fishermarket._io import plots, writing
@@ -58,6 +59,9 @@ def register(subparsers: Any) -> None:
     add("--tol", type=float, default=1e-8, help="the largest error allowed (default: 1e-8)")
     add("--max-iter", type=int, metavar="N", help="give up after this many iterations")
     add("--no-exact", action="store_true", help="keep the interior point, with no exact zeros")
+    add("--start", metavar="FILE", help="begin from a result that --out wrote as .json or .npz")
+
+    whole.add_flags(parser)
 
     add = parser.add_argument_group("the output").add_argument
     add("--json", action="store_true", help="print one JSON object in place of the tables")
@@ -89,6 +93,7 @@ def run(args: argparse.Namespace) -> int:
     options = Options(**chosen, command_line=True)
     amounts = {keyword: getattr(args, keyword) for keyword in AMOUNTS}
     problem, notes = load(args.file, options, amounts, args.utility, args.rho)
+    whole.check(problem, args)
     result = _solve(problem, args)
     solved = bool(np.all(result.success))
     proof = None
@@ -100,13 +105,16 @@ def run(args: argparse.Namespace) -> int:
             warnings.warn(f"the answer could not be proved exactly: {error}", stacklevel=1)
             solved = False
     content = document(result, notes.facts + notes.cautions, proof)
-    _save(args, result, content)
+    if (division := whole.give_out(problem, result, args)) is not None:
+        content["whole"] = whole.document(division)
+        solved = solved and division.optimal is not False
+    _save(args, result, content, division)
     if args.json:
         for caution in notes.cautions:
             warnings.warn(caution, stacklevel=1)
         print(to_json(content))
     else:
-        print(report(problem, notes, result, proof))
+        print(report(problem, notes, result, proof, division))
     return 0 if solved else 1
 
 
@@ -115,7 +123,9 @@ def _character(text: str) -> str:
 
 
 def _check_files(args: argparse.Namespace) -> None:
-    inputs = [name for key in ("file", *AMOUNTS) if (name := getattr(args, key)) is not None]
+    inputs = [
+        name for key in ("file", "start", *AMOUNTS) if (name := getattr(args, key)) is not None
+    ]
     if inputs.count("-") > 1:
         raise ValueError("only one file can come from standard input")
     if args.out is not None:
@@ -136,20 +146,33 @@ def _solve(problem: Any, args: argparse.Namespace) -> Any:
         backend=args.backend,
         tol=args.tol,
         max_iter=args.max_iter,
+        start=None if args.start is None else _start(args.start, problem),
         exact=is_market and not args.no_exact and utilities.get(problem.utility).has_exact,
         progress=is_batch and sys.stderr.isatty(),
         history=bool(args.plot) and not is_market,
     )
     if not is_market:
         return result
-    buyers, goods = (tuple(map(str, range(1, n + 1))) for n in problem.valuations.shape[-2:])
-    return replace(result, buyers=problem.buyers or buyers, goods=problem.goods or goods)
+    named = whole.numbered(problem)
+    return replace(result, buyers=named.buyers, goods=named.goods)
 
 
-def _save(args: argparse.Namespace, result: Any, content: dict[str, Any]) -> None:
+def _start(path: str, problem: Any) -> Any:
+    earlier = fm.load(sys.stdin.buffer if path == "-" else path)
+    if isinstance(earlier, fm.Equilibrium) != isinstance(problem, fm.Market):
+        kinds = ("a general problem", "a market")
+        was, now = kinds[isinstance(earlier, fm.Equilibrium)], kinds[isinstance(problem, fm.Market)]
+        raise ValueError(f"--start {path} is the result for {was}, and this is {now}")
+    return earlier
+
+
+def _save(args: argparse.Namespace, result: Any, content: dict[str, Any], division: Any) -> None:
     # A table or a picture has no place for a status, and would pass for an answer.
     answered = np.ndim(result.success) > 0 or result.success
-    if args.out and (answered or Path(args.out).suffix.lower() not in writing.TABLE_FORMATS):
+    is_table = args.out and Path(args.out).suffix.lower() in writing.TABLE_FORMATS
+    if is_table and division is not None:
+        whole.write_table(args.out, division, content["notes"])
+    elif args.out and (answered or not is_table):
         writing.write(args.out, result, content)
     elif args.out:
         warnings.warn(f"{args.out} was not written: there is no answer", stacklevel=1)

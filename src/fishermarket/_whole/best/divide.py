@@ -22,6 +22,7 @@ from fishermarket._whole.check import checked_utilities
 from fishermarket._whole.division import Division
 from fishermarket._whole.units import Entries, Units
 
+TIME_LIMIT = 60
 _MOST_PAIRS = 50_000
 #: Each search's width times the number of pairs.
 _EFFORTS = (1e5, 2e6, 3e7)
@@ -31,7 +32,7 @@ _MOST_CHOICES = 600
 _TURN = 2.0
 
 
-def divide(market: Market, *, time_limit: float | None = 60) -> Division:
+def divide(market: Market, *, time_limit: float | None = TIME_LIMIT) -> Division:
     """Find the whole allocation of greatest budget-weighted Nash welfare.
 
     It serves as many buyers as can be served, and then maximises Σ budget · log utility over
@@ -74,14 +75,16 @@ def divide(market: Market, *, time_limit: float | None = 60) -> Division:
     return divide_beside(market, None, time_limit)
 
 
-def check_size(market: Market) -> tuple[Units, Entries, Array]:
+def check_size(
+    market: Market, caller: str = "divide", other: str = "draw"
+) -> tuple[Units, Entries, Array]:
     """Refuse a market that `divide` cannot take; else its arrays, pairs and their caps."""
-    units = Units.of(market, "divide")
+    units = Units.of(market, caller)
     pairs, cap = wanted_pairs(units)
     if len(cap) > _MOST_PAIRS:
         raise ValueError(
             f"the best division is out of reach for {len(cap):,} valuations (the most is "
-            f"{_MOST_PAIRS:,}): use draw, which rounds an equilibrium of any size by lottery"
+            f"{_MOST_PAIRS:,}): use {other}, which rounds an equilibrium of any size by lottery"
         )
     return units, pairs, cap
 
@@ -131,13 +134,13 @@ def _start(problem: Problem, x: Array, eq: Equilibrium, deadline: float) -> tupl
     target, rent = np.zeros(len(x)), np.zeros(len(problem.budget))
     level = problem.logs(x)
     if eq.success:
-        target[real] = eq.allocation[problem.place[buyer[real]], good[real]]
+        target[real] = to_numpy(eq.allocation)[problem.place[buyer[real]], good[real]]
         with np.errstate(divide="ignore"):
-            share = np.log(eq.utilities[problem.place]) - problem.log_unit
+            share = np.log(to_numpy(eq.utilities)[problem.place]) - problem.log_unit
         level = np.where(np.isfinite(share), share, level)
         # A buyer's rent is the least that they gain on any unit that they buy.
         bought = np.flatnonzero(target > 1e-6)
-        owner, cost = buyer[bought], eq.prices[good[bought]]
+        owner, cost = buyer[bought], to_numpy(eq.prices)[good[bought]]
         worth = np.exp(np.minimum(problem.log_value[bought] - level[owner], 0))
         gain = np.maximum(worth * problem.budget[owner] - cost, 0) / problem.budget[owner]
         rent[owner] = np.inf

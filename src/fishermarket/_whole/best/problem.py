@@ -13,7 +13,7 @@ import numpy as np
 from fishermarket._backends.arrays import Array
 from fishermarket._whole.units import Entries, Units, require_countable
 
-#: Logarithms that decide between two divisions are right to this many digits.
+#: Logarithms that decide between two divisions are right to this many digits, less 5.
 _DIGITS = 60
 
 

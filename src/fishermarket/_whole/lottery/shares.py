@@ -65,7 +65,8 @@ def split(units: Units, allocation: Array) -> Shares:
     # A total that all but meets its limit is no chance, so more of those can be made whole. The
     # rounding absorbs any misfit between the chances and these ranges, below one unit in all.
     short = np.abs(room - total)
-    total = np.where(short <= _near(short, 0.5), room, total)
+    size = np.clip(np.append(units.max_total[buyers], units.supplies[goods]), 1, 1000)
+    total = np.where(short / size <= _near(short, 0.5, size), room, total)
     near = _near(np.abs(total - np.rint(total)), _MOST_DUST)
     ranges = np.clip([np.floor(total + near), np.ceil(total - near)], 0, room).astype(np.int64)
 
@@ -80,9 +81,10 @@ def split(units: Units, allocation: Array) -> Shares:
     )
 
 
-def _near(distances: Array, most: float) -> float:
-    """The widest distance within which these add up to no more than `most`."""
-    return next(near for near in _NEAR if distances.sum(where=distances <= near) <= most)
+def _near(distances: Array, most: float, size: Array = None) -> float:
+    """The widest distance, for each unit of `size`, within which these add up to at most `most`."""
+    scaled = distances if size is None else distances / size
+    return next(near for near in _NEAR if distances.sum(where=scaled <= near) <= most)
 
 
 def _within_limits(units: Units, bought: Entries) -> Entries:

@@ -1,0 +1,41 @@
+"""`--start`."""
+
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+
+@pytest.fixture
+def market(save):
+    np.save(save(b"", "market.npy"), np.random.default_rng(0).random((20, 10)))
+    return "market.npy"
+
+
+@pytest.mark.parametrize("name", ["first.json", "first.npz"])
+def test_a_stored_result_saves_steps(command, market, name):
+    cold = json.loads(command(market, "--json", "--out", name)[1])
+    warm = json.loads(command(market, "--json", "--start", name)[1])
+    assert warm["iterations"] < cold["iterations"]
+    assert_allclose(warm["prices"], cold["prices"])
+
+
+def test_the_start_is_not_overwritten(command, market):
+    command(market, "--out", "first.json")
+    code, _, err = command(market, "--start", "first.json", "--out", "first.json")
+    assert code == 2
+    assert "is an input and will not be overwritten" in err
+
+
+def test_a_start_that_does_not_fit(command, market, save):
+    command(market, "--out", "first.json")
+    general = save('{"A": [[1, 1]], "b": [6], "w": [1, 2]}', "general.json")
+    for arguments, complaint in [
+        ((general, "--start", "first.json"), "is the result for a market"),
+        ((save("1,2\n3,4\n"), "--start", "first.json"), "start"),
+        ((market, "--start", "market.csv"), "is not a result"),
+    ]:
+        code, _, err = command(*arguments)
+        assert code == 2
+        assert complaint in err
