@@ -13,6 +13,7 @@ from fishermarket._markets.linear.exact.limited.normal import NormalMatrix
 from fishermarket._markets.linear.exact.limited.polish import CLOSE
 from fishermarket._markets.linear.exact.limited.program import UTILITY, Program
 from fishermarket._markets.linear.exact.limited.projection import ROUNDING, Projection
+from fishermarket._markets.linear.exact.limited.trades import trade
 
 #: An entry this near a bound is put on it, if the others can make up for that.
 _NEAR = 1e-11
@@ -23,7 +24,10 @@ _BLOCK = 3000
 def thin(program: Program, x: Array, tick: Callable[[], None]) -> Array:
     """A market in which rounding defeats this keeps its `x`."""
     new, block = _snapped(program, x), _BLOCK
-    while (loose := _loose(program, new)).size:
+    if (loose := _loose(program, new)).size > block:
+        trade(program, new, loose)
+        loose = _loose(program, new)
+    while loose.size:
         blocks = _blocks(program, loose, block)
         for columns in blocks:
             tick()
@@ -31,8 +35,10 @@ def thin(program: Program, x: Array, tick: Callable[[], None]) -> Array:
         new = _snapped(program, new)
         if np.bincount(program.member[loose]).max() <= block:
             break
-        block *= 2
-    return _restored(program, new, x)
+        loose, block = _loose(program, new), 2 * block
+    new = _restored(program, new, x)
+    # What is 0 at a degenerate vertex shows as such only now that Ax = b.
+    return _restored(program, _snapped(program, new), new)
 
 
 def _between(program: Program, x: Array) -> Array:
