@@ -1,5 +1,6 @@
 """Turning a floating-point equilibrium of a linear market into a proved one."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 
@@ -12,9 +13,9 @@ from fishermarket._markets.equilibrium import Equilibrium
 from fishermarket._markets.linear.exact.certificate import Bundle, Certificate, CertificationError
 from fishermarket._markets.linear.exact.conditions import Rows, first_failure
 from fishermarket._markets.linear.exact.crossover import find_vertex
-from fishermarket._markets.linear.exact.forest import Edges, Forest, Nodes
+from fishermarket._markets.linear.exact.forest import Edges, Forest
 from fishermarket._markets.linear.exact.pairs import Pairs
-from fishermarket._markets.linear.exact.pivoting import Vertex, pivot
+from fishermarket._markets.linear.exact.pivoting import pivot
 from fishermarket._markets.linear.exact.rational import Valuations, fractions
 from fishermarket._markets.market import Market
 from fishermarket._markets.utilities._subnormal import Raised
@@ -76,14 +77,15 @@ def certify(market: Market, eq: Equilibrium) -> Certificate:
         labels = market.buyers if noun == "buyer" else market.goods
         return f"{noun} {index if labels is None else labels[index]!r}"
 
+    failure: str | None = "optimality: no exact equilibrium was found near this answer"
     with np.errstate(all="ignore"):
         exact = _RationalMarket(market)
-        exact_prices, bundles = exact.answer(*exact.vertex_near(prices, allocation))
         data = exact.valuations, exact.budgets, exact.supplies
-        failure = first_failure(*data, exact_prices, bundles, name)
-    if failure is not None:
-        raise CertificationError(failure)
-    return Certificate(exact_prices, tuple(Bundle(row, len(exact_prices)) for row in bundles))
+        for forest in exact.forests_near(prices, allocation):
+            proved, bundles = exact.answer(forest)
+            if (failure := first_failure(*data, proved, bundles, name)) is None:
+                return Certificate(proved, tuple(Bundle(row, len(proved)) for row in bundles))
+    raise CertificationError(failure)
 
 
 def _accepted(market: Market, eq: Equilibrium) -> tuple[Array, Array]:
@@ -131,8 +133,8 @@ class _RationalMarket:
         }
         self.floats = Chunk.of(NUMPY, floats)
 
-    def vertex_near(self, prices: Array, allocation: Array) -> tuple[Nodes, Vertex]:
-        """Pivot in floating point, which is quick, and go on from there in fractions."""
+    def forests_near(self, prices: Array, allocation: Array) -> Iterator[Forest]:
+        """What pivoting in floats finds, which is nearly always right; then in fractions."""
         from scipy.sparse import csr_array
 
         market, guess = self.floats, Guess(prices[None], csr_array(allocation))
@@ -140,19 +142,20 @@ class _RationalMarket:
             market, guess = raised.market, raised.guess(*guess)
         pairs = Pairs(market.valuations, market.supplies, keeps_money=False)
         nodes, vertex = find_vertex(pairs, market.budgets, *guess, np.ones(1, bool), lambda: None)
-        if vertex.solved[0]:
-            budget, supply = np.zeros((2, nodes.member.size), object)
-            budget[: nodes.first_good] = self.budgets
-            supply[nodes.first_good : nodes.first_cash] = self.supplies
-            scale = np.full(budget.size, Fraction(1))
-            nodes = replace(nodes, budget=budget, supply=supply, scale=scale)
-            buyer, good, _, flow = vertex.edges
-            edges = self._edges(buyer, good - nodes.first_good)
-            edges = edges._replace(flow=np.array([Fraction(x) for x in flow], object))
-            vertex = pivot(nodes, edges, self._better, lambda: None)
         if not vertex.solved[0]:
-            raise CertificationError("optimality: no exact equilibrium was found near this answer")
-        return nodes, vertex
+            return
+        budget, supply = np.zeros((2, nodes.member.size), object)
+        budget[: nodes.first_good] = self.budgets
+        supply[nodes.first_good : nodes.first_cash] = self.supplies
+        scale = np.full(budget.size, Fraction(1))
+        nodes = replace(nodes, budget=budget, supply=supply, scale=scale)
+        buyer, good, _, flow = vertex.edges
+        edges = self._edges(buyer, good - nodes.first_good)
+        yield Forest(nodes, edges)
+        edges = edges._replace(flow=np.array([Fraction(x) for x in flow], object))
+        vertex = pivot(nodes, edges, self._better, lambda: None)
+        if vertex.solved[0]:
+            yield Forest(nodes, vertex.edges)
 
     def _edges(self, buyers: Array, goods: Array) -> Edges:
         values = self.valuations.at(buyers, goods)
@@ -176,14 +179,15 @@ class _RationalMarket:
         offer, price = offer[beats], price[beats]
         return close.where(beats), offer / (offer + price)
 
-    def answer(self, nodes: Nodes, vertex: Vertex) -> tuple[tuple[Fraction, ...], Rows]:
+    def answer(self, forest: Forest) -> tuple[tuple[Fraction, ...], Rows]:
         """The prices, and each buyer's purchases."""
-        n, potential = self.budgets.size, vertex.potential.copy()
+        n, (potential, quantities) = self.budgets.size, forest.outcome()
         if (missing := self.supplies == 0).any():
             wanted, offers = self._rivals(potential, missing)
             np.maximum.at(potential, wanted.good, offers)
         bundles: list[dict[int, Fraction]] = [{} for _ in range(n)]
-        buyers, goods = vertex.edges.buyer.tolist(), (vertex.edges.good - n).tolist()
-        for i, j, x in zip(buyers, goods, Forest(nodes, vertex.edges).quantities(), strict=True):
-            bundles[i][j] = x
+        buyers, goods = forest.edges.buyer.tolist(), (forest.edges.good - n).tolist()
+        for i, j, x in zip(buyers, goods, quantities, strict=True):
+            if x:
+                bundles[i][j] = x
         return tuple(map(Fraction, potential[n:-1])), bundles

@@ -106,6 +106,15 @@ def test_course_seats(form, seats, students):
     assert csr_array(eq.allocation).data.min() > 1e-6
 
 
+@pytest.mark.parametrize("gap", [1e-8, 1e-11, 1e-13])
+def test_near_ties(gap):
+    rng = np.random.default_rng(0)
+    valuations = rng.random((10, 12, 1)) * rng.random((10, 1, 9))
+    valuations *= 1 + gap * rng.random(valuations.shape)
+    market = fm.Market(valuations, max_each=0.3, max_total=0.7)
+    assert fm.solve(market, exact=True).error.max() <= 1e-11
+
+
 def test_tied_seats_that_can_be_whole_are():
     market = fm.Market(np.ones((30, 12)), supplies=[10] * 12, max_each=1, max_total=4)
     assert set(fm.solve(market, exact=True).allocation.ravel()) == {0, 1}

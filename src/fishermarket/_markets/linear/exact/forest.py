@@ -162,11 +162,16 @@ class Forest:
             stake = np.where(fixed, worth, np.minimum(share, 1 - share) * money)
         return Balance(potential, np.where(node >= nodes.first_good, -excess, excess), stake)
 
-    def quantities(self) -> Array:
-        """Each edge's flow / price in a linear market, without dividing two long fractions."""
-        potential, worth, budgets = self._up_to_a_factor()
-        below, roots = slice(self.trees, None), slice(self.trees)
-        excess = budgets[below] * (worth[roots] / budgets[roots])[self.root[below]] - worth[below]
+    def outcome(self) -> tuple[Array, Array]:
+        """For a linear market in fractions: every node's potential, and each edge's quantity.
+
+        A quantity is flow / price, but this never divides one long fraction by another.
+        """
+        relative, worth, budgets = self._up_to_a_factor()
+        below, factor = slice(self.trees, None), budgets[: self.trees] / worth[: self.trees]
+        potential = np.zeros_like(self.nodes.scale)
+        potential[self.node] = relative * factor[self.root]
+        excess = budgets[below] / factor[self.root[below]] - worth[below]
         is_good = self.node[below] >= self.nodes.first_good
-        price = np.where(is_good, -potential[below], potential[self.parent[below]])
-        return (excess / price)[self.edge[below].argsort()]
+        price = np.where(is_good, -relative[below], relative[self.parent[below]])
+        return potential, (excess / price)[self.edge[below].argsort()]

@@ -33,7 +33,7 @@ def _windows(buyer: Array, width: int, offset: int) -> Array:
 
 
 def _shifts(v: Array, h: Array) -> tuple[Array, Array]:
-    """For each window, a shift in shares that leaves both of the buyer's rows; and if it is sound."""
+    """For each window, a shift in shares that keeps the buyer's rows; and if it is sound."""
     if len(v) == 2:
         a, b = v[0] * h[1], v[1] * h[0]
         return np.stack([-v[1], v[0]]), np.abs(a - b) <= 1e-14 * np.abs(a)
