@@ -115,6 +115,12 @@ def test_near_ties(gap):
     assert fm.solve(market, exact=True).error.max() <= 1e-11
 
 
+@pytest.mark.parametrize("utility", ["linear", "quasilinear"])
+def test_rounding_does_not_add_up_over_many_goods(utility):
+    market = fm.Market(np.random.default_rng(0).random((2, 40_000)), utility=utility, reserves=1e-6)
+    assert fm.solve(market, exact=True).error <= 1e-12
+
+
 def test_tied_seats_that_can_be_whole_are():
     market = fm.Market(np.ones((30, 12)), supplies=[10] * 12, max_each=1, max_total=4)
     assert set(fm.solve(market, exact=True).allocation.ravel()) == {0, 1}

@@ -53,6 +53,8 @@ def regret(
         best = table.buyer_sum(most * backend.at_least(surplus - table.of_buyer(rent), 0.0))
         return held + best - (rate * worth - spent), surplus, rent
 
+    # Each tied good would count β's rounding again. The penalty of so small a fall is its square.
+    beta = beta * (1 - 5e-16 * max(prices.shape[1] - 100, 0) ** 0.5)
     if market.max_utility is None and not keeps_money:
         return gains_at(beta)[0] / budgets
 

@@ -62,13 +62,17 @@ class Program:
         return csc_array((entries.ravel(), rows.ravel(), starts), (self.b.size, len(rows)))
 
     def residual(self, x: Array) -> Array:
-        """Ax − b, right to rounding however many buyers share a good."""
-        rows, entries = self.columns.rows, self.columns.entries
-        residual, shares = self.A @ x - self.b, entries[:, 0] * x
-        # Multiples of 2⁻³² add up exactly, and the rest is too small to matter.
-        coarse = (shares + 2.0**20) - 2.0**20
-        sold, rest = (np.bincount(rows[:, 0], a, self.goods) for a in (coarse, shares - coarse))
-        residual[: self.goods] = (sold - self.b[: self.goods]) + rest
+        """Ax − b, right to rounding even in the long rows of the market's shorter side."""
+        rows, entries, m, n = self.columns.rows, self.columns.entries, self.goods, self.buyers
+        residual, parts = self.A @ x - self.b, (slice(m), slice(m, m + n), slice(m + n, None))
+        for side in (0,) if n >= m else (1, 2):
+            terms, part = entries[:, side] * x, parts[side]
+            # Multiples of 2⁻³² add up exactly, and the rest is too small to matter.
+            coarse = (terms + 2.0**20) - 2.0**20
+            sums = [
+                np.bincount(rows[:, side], a, m + 2 * n)[part] for a in (coarse, terms - coarse)
+            ]
+            residual[part] = (sums[0] - self.b[part]) + sums[1]
         return residual
 
     def worst(self, a: Array, member: Array) -> Array:
