@@ -119,7 +119,7 @@ def _rescaled(rng, spread, A, b, w, c, x, y, s):
 
 
 def error(A, b, w, c, x, y, s):
-    """One problem's error, as docs/general-problem.md defines it."""
+    """One problem's error, with each residual beside its own terms. The solver's is no smaller."""
     if not (x >= 0).all() or not (s >= 0).all():
         return np.inf
 

@@ -135,11 +135,12 @@ def test_a_tiny_weight_is_not_lost_beside_a_large_one():
     assert_allclose(fm.solve(fm.WLCP([[1, 1]], [1], [1e-30, 1])).x, [1e-30, 1])
 
 
-def test_the_reported_error_is_the_documented_one():
+def test_the_reported_error_covers_the_residuals_beside_their_terms():
     data = mixed(families.SOLVABLE, 2, 4, 9)
     sol = fm.solve(fm.WLCP(*data), tol=1e-3)
     errors = [families.error(*member) for member in zip(*data, sol.x, sol.y, sol.s, strict=True)]
-    assert_allclose(sol.error, errors, rtol=1e-4, atol=1e-14)
+    assert (np.array(errors) <= 1.0001 * sol.error + 1e-14).all()
+    assert (sol.error <= 1e-3).all()
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,9 @@ from wlcp_families import draw, holds
 
 import fishermarket as fm
 from fishermarket._backends import memory
+from fishermarket._ipm.matrices.multifrontal import Multifrontal
 from fishermarket._ipm.matrices.sparse import SparseMatrix
+from fishermarket._ipm.matrices.sparse_cholesky import SparseCholesky
 
 quiet = pytest.mark.filterwarnings("ignore::fishermarket.SolveWarning")
 
@@ -71,12 +73,16 @@ def test_it_is_never_made_dense_even_with_a_full_column(first_capacity):
         assert families.proves(sol.status, sol.certificate, A, b, w, c)
 
 
-@pytest.mark.parametrize(("n", "per_column", "full"), [(600, 2, False), (2400, 3, True)])
-def test_lapack_gets_only_the_factors_that_fill_in(n, per_column, full):
-    A = sp.hstack([scattered(600, n, per_column), np.ones((600, 1))])
-    assert SparseMatrix(A)._factor_is_full == full
+@pytest.mark.parametrize("long_columns", [0, 3])
+@pytest.mark.parametrize(
+    ("m", "n", "per_column", "kind"),
+    [(600, 600, 2, SparseCholesky), (1500, 2500, 3, Multifrontal), (600, 2400, 12, type(None))],
+)
+def test_the_factorisation_suits_the_fill(m, n, per_column, kind, long_columns):
+    A = sp.hstack([scattered(m, n, per_column), np.tri(m, long_columns)])
+    assert isinstance(SparseMatrix(A)._cholesky, kind)
     rng = np.random.default_rng(1)
-    (x, s), y = 0.5 + rng.random((2, A.shape[1])), rng.random(600)
+    (x, s), y = 0.5 + rng.random((2, A.shape[1])), rng.random(m)
     assert_allclose(fm.solve(fm.WLCP(A, A @ x, x * s, s - A.T @ y)).x, x, rtol=1e-6)
 
 
@@ -85,6 +91,30 @@ def test_a_product_too_large_for_memory_is_refused_with_its_size(monkeypatch):
     A = scattered(50_000, 1000, 500)
     with pytest.raises(MemoryError, match=r"order 50,000, needs about [\d.]+ GB"):
         fm.solve(fm.WLCP(A, np.ones(50_000), np.ones(51_000)))
+
+
+@pytest.mark.parametrize("long_rows_first", [True, False])
+def test_a_few_long_rows_are_not_taken_for_a_full_product(monkeypatch, long_rows_first):
+    """Jobs share four resources. Each job is best at one, and gets an equal part of it."""
+    monkeypatch.setattr(memory, "available_bytes", lambda: 10**8)
+    jobs, one = 8000, sp.eye_array(8000)
+    each = sp.kron(one, np.ones((1, 4)), format="csr")
+    speeds = np.tile(1 + np.eye(4), (jobs // 4, 1)).ravel()
+    resources = [sp.kron(np.ones((1, jobs)), sp.eye_array(4)), None, None, sp.eye_array(4)]
+    rows = [resources, [each, None, one, None], [each.multiply(speeds), -one, None, None]]
+    A = sp.block_array(rows, format="csr")
+    b = np.r_[np.full(4, jobs / 8), np.ones(jobs), np.zeros(jobs)]
+    w = np.r_[np.zeros(4 * jobs), np.ones(jobs), np.zeros(jobs + 4)]
+    order = slice(None, None, 1 if long_rows_first else -1)
+    assert_allclose(fm.solve(fm.WLCP(A[order], b[order], w)).x[w > 0], 1, rtol=1e-6)
+
+
+def test_dependent_rows_go_through_the_fronts():
+    half = scattered(900, 1800, 3)
+    A, rng = sp.vstack([half, sp.csr_array(half)[:300]]), np.random.default_rng(2)
+    assert isinstance(SparseMatrix(A)._cholesky, Multifrontal)
+    (x, s), y = 0.5 + rng.random((2, A.shape[1])), rng.random(1200)
+    assert_allclose(fm.solve(fm.WLCP(A, A @ x, x * s, s - A.T @ y)).x, x, rtol=1e-6)
 
 
 def test_one_matrix_meets_a_batch_of_vectors():

@@ -9,10 +9,13 @@ from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Batched
 from fishermarket._ipm.history import Records
 from fishermarket._ipm.predictor_corrector import PredictorCorrector
-from fishermarket._ipm.system import Point, System
+from fishermarket._ipm.proximal import ProximalSystem
+from fishermarket._ipm.system import Point
 from fishermarket._status import RUNNING, Status
 
 _REFINEMENTS, _CAUTIOUS_REFINEMENTS = 1, 4
+#: See `Centred`. A step of this length needs no mending.
+_CORRECTORS, _FAR_ENOUGH = 2, 0.9
 #: Steps without progress, after which a member is given up.
 _PATIENCE, _CAUTIOUS_PATIENCE = 8, 20
 
@@ -28,13 +31,17 @@ class InStep(PredictorCorrector):
         # Near a degenerate solution the second-order term, not sigma, says how much gap is left.
         left = backend.sum(xp.abs(target - measure.complementarity), 1) / measure.total
         left = xp.maximum(sigma, backend.at_most(0.5 * left, 0.2))
-        share = xp.where(unclosed, 1 - left[:, None], 1.0)
+        # A step that closes the gap may be the last, so it takes all of the residuals.
+        share = xp.where(left * measure.gap > self.tol, 1 - left, 1.0)[:, None]
         primal = share * measure.primal
         direction = newton(xp.where(unclosed, target, 0.0), primal, share * measure.dual)
+        direction = self._improved(newton, direction, sigma)
         # Refinement undoes the lift of the diagonal, and the cancellation in Δx.
         for _ in range(_CAUTIOUS_REFINEMENTS if self.cautious else _REFINEMENTS):
-            correction = newton(0.0, primal - system.A.times(direction.x), None)
-            direction = Point(*(a + b for a, b in zip(direction, correction, strict=True)))
+            direction = _sum(direction, newton(0.0, primal - system.A.times(direction.x), None))
+        return direction
+
+    def _improved(self, newton: Callable[..., Point], direction: Point, sigma: Array) -> Point:
         return direction
 
     def _step_length(self, direction: Point, fraction: float | Array) -> Array:
@@ -45,6 +52,41 @@ class InStep(PredictorCorrector):
         room = 1 - 0.3 * backend.at_most(self.system.w / (x * s), 1.0)
         guarded = Point(direction.x / room, direction.y, direction.s / room)
         return super()._step_length(guarded, fraction)
+
+
+class Centred(InStep):
+    """Takes fewer steps, with more solves in each: for dear factorisations, and hard problems."""
+
+    system: ProximalSystem
+
+    def step(self) -> Self:
+        new = super().step()
+        return replace(new, system=new.system.adapted(new.point, new.measure))
+
+    def _improved(self, newton: Callable[..., Point], direction: Point, sigma: Array) -> Point:
+        """Gondzio's correctors, which mend the products that would block a longer step."""
+        system, (x, _, s) = self.system, self.point
+        backend, xp = system.backend, system.backend.xp
+        aim = system.w + (sigma * self.measure.total)[:, None] * self.offset
+        reach = self._step_length(direction, 1.0)[:, None]
+        for _ in range(_CORRECTORS):
+            if bool(xp.all(reach > _FAR_ENOUGH)):
+                break
+            trial = backend.at_most(1.5 * reach + 0.1, 1.0)
+            products = (x + trial * direction.x) * (s + trial * direction.s)
+            change = xp.minimum(xp.maximum(products, 0.1 * aim), 10 * aim) - products
+            mended = _sum(direction, newton(xp.maximum(change, -10 * aim), 0.0, None))
+            further = self._step_length(mended, 1.0)[:, None]
+            kept = (further > 1.01 * reach) & (reach <= _FAR_ENOUGH)
+            direction = Point(
+                *(xp.where(kept, *two) for two in zip(mended, direction, strict=True))
+            )
+            reach = xp.where(kept, further, reach)
+        return direction
+
+
+def _sum(first: Point, second: Point) -> Point:
+    return Point(*(a + b for a, b in zip(first, second, strict=True)))
 
 
 @dataclass
@@ -62,9 +104,9 @@ class Watched(Batched):
     patience: int
 
     @classmethod
-    def begin(cls, system: System, start: Point, tol: float, cautious: bool = False) -> Self:
-        rule = InStep.begin(system, start, tol, cautious)
-        patience = _CAUTIOUS_PATIENCE if cautious else _PATIENCE
+    def begin(cls, rule: InStep) -> Self:
+        system, start = rule.system, rule.point
+        patience = _CAUTIOUS_PATIENCE if rule.cautious else _PATIENCE
         marks = _distances(rule)
         floors = system.backend.concat([0 * marks[:, :2], 1e-8 * marks[:, 2:]], 1)
         return cls(rule, start, rule.measure.error, marks, rule.waited, floors, patience)

@@ -12,109 +12,132 @@ from typing import Any
 
 from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Batched
-from fishermarket._batch.ladder import better_of, climb
+from fishermarket._batch.ladder import climb
 from fishermarket._ipm.control import Control
-from fishermarket._ipm.infeasible import Watched
-from fishermarket._ipm.loop import Outcome, iterate
+from fishermarket._ipm.infeasible import Centred, InStep, Watched
+from fishermarket._ipm.loop import Outcome, capped, iterate
 from fishermarket._ipm.matrices.dense import DenseMatrix, PreciseMatrix
 from fishermarket._ipm.system import Point
 from fishermarket._status import Status
 from fishermarket._wlcp import certificates
+from fishermarket._wlcp.measured import MeasuredSystem, QuickSystem
+from fishermarket._wlcp.scaling import modest_units, natural_units
 from fishermarket._wlcp.solution import Reached
-from fishermarket._wlcp.starts import cold_start, warm_start
-from fishermarket._wlcp.system import GeneralSystem, StrictSystem
+from fishermarket._wlcp.starts import warm_start
 
 #: The steps after which a user's start has failed, and the cold one should have its turn.
 _WARM_STEPS = 30
-#: See `StrictSystem`. More damping slows the usual problem, and saves the ill-conditioned one.
-_DAMPING, _CAUTIOUS_DAMPING = 1e-8, 1e-6
+#: See `ProximalSystem`. More damping slows the usual problem, and saves the ill-conditioned one.
+_DAMPING, _LIGHT_DAMPING, _STIFF_DAMPING, _PRECISE_DAMPING = 1e-8, 1e-11, 1e-5, 1e-16
+#: A point with this error is worth going on from.
+_CLOSE = 1e-3
 #: Rounding stops the method near here.
 _SMALLEST_TOL = 1e-15
 
 
 @dataclass
 class _Task(Batched):
-    system: GeneralSystem
-    cold: Point
+    system: MeasuredSystem
     control: Control
-
-    def strict(self, damping: float) -> StrictSystem:
-        return StrictSystem.around(self.system, self.cold, damping, self.control.tol)
 
 
 def solve_by_default(
-    system: GeneralSystem, given: Point | None, control: Control, batched: bool = True
+    system: MeasuredSystem, given: Point | None, control: Control, batched: bool = True
 ) -> Reached:
     """The checked answers for valid problems."""
     rungs: list[Any] = [] if given is None else [partial(_from_warm, given)]
-    rungs += [_from_cold, _diagnose, _from_afar]
+    rungs += [_from_cold, _further, _diagnose, _from_afar, _literally, _stiffly, _from_near]
     if isinstance(system.A, DenseMatrix):
-        undamped = partial(_from_afar, damping=0.0)
+        undamped = partial(_from_afar, damping=_PRECISE_DAMPING)
         rungs += [partial(_precisely, _diagnose), partial(_precisely, undamped)]
-    rungs.append(_leniently)
-    return climb(system.backend, _Task(system, cold_start(system), control), rungs, control.limit)
+    return climb(system.backend, _Task(system, control), rungs, control.limit)
 
 
-def checked(system: GeneralSystem, outcome: Outcome, tol: float) -> Reached:
+def checked(system: MeasuredSystem, outcome: Outcome, tol: float) -> Reached:
     """`outcome`, which counts as solved only if its measured error agrees."""
     backend, xp = system.backend, system.backend.xp
-    error = system.measure(outcome.point).error
+    error = system.error(outcome.point)
     denied = (outcome.status == 0) & ~(error <= tol)
     length = max(system.b.shape[1], system.w.shape[1])
     return Reached(
         **outcome.point._asdict(),
         certificate=backend.full((error.shape[0], length), math.nan),
         status=xp.where(denied, int(Status.NUMERICAL_FAILURE), outcome.status),
-        error=xp.where(error < math.inf, error, math.inf),
+        error=error,
         iterations=outcome.iterations,
         history=outcome.history,
     )
 
 
 def _follow(
-    task: _Task, aim: GeneralSystem, start: Point, limit: int | Array, cautious: bool = False
+    task: _Task, start: Point, limit: int | Array, damping: float = _DAMPING, cautious: bool = False
 ) -> Reached:
-    control = task.control
+    system, control = replace(task.system, damping=damping), task.control
+    rule: type[InStep] = Centred
+    if isinstance(system.A, DenseMatrix) and not cautious:
+        # Most dense problems are small and easy, and their time goes into passes over vectors.
+        rule, system = InStep, QuickSystem(**vars(system))
     # Half of tol leaves room for the rounding of whoever computes the error again.
-    state = Watched.begin(aim, start, max(control.tol / 2, _SMALLEST_TOL), cautious)
-    return checked(task.system, iterate(aim.backend, state, limit, control), control.tol)
+    state = Watched.begin(rule.begin(system, start, max(control.tol / 2, _SMALLEST_TOL), cautious))
+    found = checked(system, iterate(system.backend, state, limit, control), control.tol)
+    solved = found.error <= control.tol
+    return replace(found, status=system.backend.xp.where(solved, 0, found.status))
 
 
 def _from_warm(start: Point, task: _Task, _: None, left: int) -> Reached:
-    strict = task.strict(_DAMPING)
-    warm = warm_start(strict, start, task.cold, task.control.tol)
-    return _follow(task, strict, warm, min(left, _WARM_STEPS))
+    system = task.system
+    warm = warm_start(system, system.c, start, system.cold, task.control.tol)
+    return _follow(task, warm, min(left, _WARM_STEPS))
 
 
 def _from_cold(task: _Task, _: Reached | None, left: int | Array) -> Reached:
-    return _follow(task, task.strict(_DAMPING), task.cold, left)
+    damping = min(_DAMPING, max(task.control.tol, _LIGHT_DAMPING))
+    return _follow(task, task.system.cold, left, damping)
 
 
-def _from_afar(
-    task: _Task, old: Reached, left: Array, damping: float = _CAUTIOUS_DAMPING
-) -> Reached:
+def _further(task: _Task, old: Reached, left: Array) -> Reached:
+    """Go on from a point that came close, now with care."""
+    backend = task.system.backend
+    steps = backend.xp.where(old.error <= _CLOSE, capped(backend, left, _WARM_STEPS), 0)
+    return _follow(task, old.point, steps, _LIGHT_DAMPING, True)
+
+
+def _stiffly(task: _Task, _: Reached, left: Array) -> Reached:
+    """For free variables that are far larger than the distance that they have to go."""
+    return _follow(task, task.system.cold, left, _STIFF_DAMPING, True)
+
+
+def _literally(task: _Task, _: Reached, left: Array) -> Reached:
+    """What looked negligible may be meant, in very small units."""
+    system = task.system
+    found = system.survey._replace(b=system.primal.given, c=system.dual.given)
+    literal = MeasuredSystem.of(system.data, found, natural_units(system.backend, found, 0.0))
+    return _follow(replace(task, system=literal), literal.cold, left, cautious=True)
+
+
+def _from_near(task: _Task, _: Reached, left: Array) -> Reached:
+    """Along a level ray x keeps the size that it starts with, and a huge one costs its digits."""
+    system = task.system
+    near = MeasuredSystem.of(
+        system.data, system.survey, modest_units(system.backend, system.survey)
+    )
+    return _follow(replace(task, system=near), near.cold, left, cautious=True)
+
+
+def _from_afar(task: _Task, old: Reached, left: Array, damping: float = _DAMPING) -> Reached:
     """A start that exceeds the solution is safe, and the point that stalled hints at its size."""
-    backend, cold = task.system.backend, task.cold
+    backend, cold = task.system.backend, task.system.cold
 
     def beyond(usual: Array, reached: Array) -> Array:
         return 100 * usual * backend.at_least(backend.max(reached / usual, 1), 1.0)[:, None]
 
     start = Point(beyond(cold.x, old.x), cold.y, beyond(cold.s, old.s))
-    return _follow(task, task.strict(damping), start, left, True)
+    return _follow(task, start, left, damping, True)
 
 
 def _precisely(rung: Callable[..., Reached], task: _Task, old: Reached, left: Array) -> Reached:
     system = replace(task.system, A=PreciseMatrix(**vars(task.system.A)))
     return rung(replace(task, system=system), old, left)
-
-
-def _leniently(task: _Task, old: Reached, left: Array) -> Reached:
-    """Settle for the reported error, now that no certificate stands against it."""
-    backend, xp, tol = task.system.backend, task.system.backend.xp, task.control.tol
-    pairs = zip(old.point, task.cold, strict=True)
-    start = Point(*(xp.where((old.error <= tol / 2)[:, None], *pair) for pair in pairs))
-    new = better_of(backend, old, _follow(task, task.system, start, left, True))
-    return replace(new, status=xp.where(new.error <= tol, 0, new.status))
 
 
 def _diagnose(task: _Task, old: Reached, left: Array) -> Reached:

@@ -18,51 +18,85 @@ from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Batched
 from fishermarket._ipm.control import Control
 from fishermarket._ipm.history import Records
-from fishermarket._ipm.infeasible import InStep
+from fishermarket._ipm.infeasible import Centred
 from fishermarket._ipm.loop import Outcome, iterate
 from fishermarket._ipm.matrices.dense import GeneralMatrix
+from fishermarket._ipm.proximal import ProximalSystem
 from fishermarket._ipm.system import Measure, Point
 from fishermarket._status import RUNNING, Status
-from fishermarket._wlcp.starts import natural_units
-from fishermarket._wlcp.system import TINY, GeneralSystem
+from fishermarket._wlcp.measured import MeasuredSystem
+from fishermarket._wlcp.scaling import EPS, TINY, Data, Survey, natural_units, noise, survey
 
-#: The share of its terms by which an equation or inequality of a certificate may fail.
-SLACK = 1e-11
+#: An equation or inequality of a certificate may fail by this many times its rounding error. The
+#: second is for bᵀy = 0 or cᵀd = 0, where any more would take a thin set for an empty one.
+_SLACK, _LEVEL_SLACK = 20, 2
 #: The share of its terms by which a strict inequality must hold.
-MARGIN = 1e-9
+_MARGIN = 2e-10
+#: A large part of a certificate that proves nothing, such as both halves of a free variable, can
+#: hide the faults of a small part. So the faults are also held to this share of the weighted part.
+_SHARE = 1e-12
+_DAMPING = 1e-10
 #: The mean of u∘z starts at 1. Above the first, a thin feasible set still looks empty; below
 #: the second, the iterates are rounding error.
 _DECIDED_GAP, _SMALLEST_GAP = 1e-13, 1e-30
 
 
-def check_constraints(system: GeneralSystem, limit: Array, control: Control) -> Outcome:
+def check_constraints(system: MeasuredSystem, limit: Array, control: Control) -> Outcome:
     """INFEASIBLE with the proof in y, or SOLVED if an x is positive wherever w is."""
-    return _search(system, system.A.with_column(-system.b), Status.INFEASIBLE, limit, control)
+    b = system.backend.xp.where(system.survey.b > 0, system.b, 0.0)
+    found = _search(system, system.A.with_column(-b), Status.INFEASIBLE, limit, control)
+    return _unless_refuted_by_dust(system, found, system.b * found.point.y)
 
 
-def check_objective(system: GeneralSystem, limit: Array, control: Control) -> Outcome:
+def check_objective(system: MeasuredSystem, limit: Array, control: Control) -> Outcome:
     """UNBOUNDED with the proof in x, or SOLVED if an s is positive wherever w is."""
     backend, xp = system.backend, system.backend.xp
-    costs = backend.concat([system.c, xp.ones_like(system.c[:, :1])], 1)
+    c = xp.where(system.survey.c > 0, system.c, 0.0)
+    costs = backend.concat([c, xp.ones_like(system.c[:, :1])], 1)
     matrix = system.A.with_column(xp.zeros_like(system.b)).with_row(costs)
-    return _search(system, matrix, Status.UNBOUNDED, limit, control)
+    found = _search(system, matrix, Status.UNBOUNDED, limit, control)
+    return _unless_refuted_by_dust(system, found, system.c * found.point.x[:, :-1])
+
+
+def _unless_refuted_by_dust(system: MeasuredSystem, found: Outcome, terms: Array) -> Outcome:
+    """No proof may rest on dust, and none may fail with it. `terms` are those of bᵀy or cᵀd."""
+    backend, xp = system.backend, system.backend.xp
+    stands = backend.sum(terms, 1) <= _SHARE * backend.sum(xp.abs(terms), 1)
+    return found._replace(status=xp.where(stands, found.status, int(Status.SOLVED)))
 
 
 def _search(
-    problem: GeneralSystem, G: GeneralMatrix, verdict: Status, limit: Array, control: Control
+    problem: MeasuredSystem, G: GeneralMatrix, verdict: Status, limit: Array, control: Control
 ) -> Outcome:
     backend, xp = problem.backend, problem.backend.xp
     critical = backend.concat([problem.w, xp.ones_like(problem.w[:, :1])], 1) > 0
     zeros = xp.zeros_like(critical, dtype=xp.float64)
-    magnitudes, y = G.magnitudes(), G.times(zeros)
-    system = _Homogeneous(backend, G, y, zeros, zeros, magnitudes)
-    units = natural_units(system)
-    rule = InStep.begin(system, Point(units, y, 1 / units), _SMALLEST_GAP / 100)
-    search = _Search(rule, critical, units, magnitudes.times(units), verdict)
+    y = G.times(zeros)
+    found = survey(Data(backend, G, y, zeros, zeros))
+    units = natural_units(backend, found)
+    row_sizes = found.magnitudes.times(units) + TINY
+    system = _Homogeneous(backend, G, y, zeros, _DAMPING, found, units, row_sizes)
+    rule = Centred.begin(system, Point(units, y, 1 / units), _SMALLEST_GAP / 100)
+    search = _Search(rule, critical, verdict)
     return iterate(backend, search, limit, replace(control, history=False))
 
 
-class _Homogeneous(GeneralSystem):
+@dataclass
+class _Homogeneous(ProximalSystem):
+    survey: Survey
+    #: The size of each u, and of each row's terms, at the start.
+    units: Array
+    row_sizes: Array
+
+    def stiffness(self, point: Point, measure: Measure) -> Array:
+        terms = self.survey.magnitudes.transposed_times(self.backend.xp.abs(point.y)) + point.s
+        return terms / (point.x + self.units)
+
+    def infeasibilities(self, point: Point) -> tuple[Array, Array]:
+        backend, xp, measure = self.backend, self.backend.xp, self.measure(point)
+        primal, dual = measure.primal / self.row_sizes, measure.dual * self.units
+        return backend.max(xp.abs(primal), 1), backend.max(xp.abs(dual), 1)
+
     def measure(self, point: Point) -> Measure:
         products = point.x * point.s
         total = self.backend.sum(products, 1)
@@ -80,42 +114,52 @@ class _Rounded(NamedTuple):
 class _Search(Batched):
     """Follows the homogeneous problem's path until its rounded iterate proves something."""
 
-    rule: InStep
+    rule: Centred
     critical: Array
-    #: The size of each u, and of each row's terms, at the start.
-    units: Array
-    row_sizes: Array
     verdict: Status
 
+    @property
+    def system(self) -> _Homogeneous:
+        assert isinstance(self.rule.system, _Homogeneous)
+        return self.rule.system
+
     def __post_init__(self) -> None:
-        backend, (u, y, z) = self.rule.system.backend, self.rule.point
-        xp = backend.xp
+        system, (u, y, z) = self.system, self.rule.point
+        backend, xp = system.backend, system.backend.xp
         # What tends to zero does so like the gap, and the rest stays near 1.
         threshold = backend.at_least(self.rule.measure.gap, 1e-18)[:, None] ** 0.75
         self.point = _Rounded(
-            xp.where(u / self.units > z * self.units, u, 0.0),
-            xp.where(xp.abs(y) * self.row_sizes > threshold, y, 0.0),
+            xp.where(u / system.units > z * system.units, u, 0.0),
+            xp.where(xp.abs(y) * system.row_sizes > threshold, y, 0.0),
         )
 
     def status(self) -> Array:
-        system, (u, y), critical = self.rule.system, self.point, self.critical
-        assert isinstance(system, GeneralSystem)
-        backend, xp = system.backend, system.backend.xp
-        residual = xp.abs(system.A.times(u)) / (system.magnitudes.times(u) + TINY)
-        z = system.A.transposed_times(y) / (system.magnitudes.transposed_times(xp.abs(y)) + TINY)
-        u_holds, z_holds = backend.max(residual, 1) <= SLACK, backend.min(z, 1) >= -SLACK
-        positive_z = (z > MARGIN) & (u == 0)
+        system, (u, y), critical = self.system, self.point, self.critical
+        backend, xp, found = system.backend, system.backend.xp, system.survey
+        row_terms = found.magnitudes.times(u) + TINY
+        z_terms = found.magnitudes.transposed_times(xp.abs(y)) + TINY
+        residual, z = xp.abs(system.A.times(u)) / row_terms, system.A.transposed_times(y) / z_terms
+        positive_z = (z > _MARGIN) & (u == 0)
+        u_off = backend.max(residual / noise(found.in_row), 1)
+        z_off = backend.max(-z / noise(found.in_column), 1)
         if self.verdict is Status.INFEASIBLE:
-            proved = z_holds & xp.any(critical & positive_z, axis=1)
-            refuted = u_holds & xp.all(~critical | (u > 0), axis=1)
+            off, faults, strict, clear = z_off, -z, positive_z, z[:, -1] > _MARGIN
+            parts, whole = z * z_terms * system.units, xp.abs(y) * system.row_sizes
+            refuted = (u_off <= _SLACK) & xp.all(~critical | (u > 0), axis=1)
         else:
-            proved = u_holds & xp.any(critical & (u > 0), axis=1)
-            refuted = z_holds & xp.all(~critical | positive_z, axis=1)
+            off, faults, strict = u_off, residual, u > 0
+            clear = u[:, -1] > _MARGIN * row_terms[:, -1]
+            parts = whole = u / system.units
+            refuted = (z_off <= _SLACK) & xp.all(~critical | positive_z, axis=1)
+        share = backend.max(xp.where(critical & strict, parts, 0.0), 1) / backend.max(whole, 1)
+        large = backend.at_least(backend.max(faults, 1), EPS) <= _SHARE * share
+        level = large & (off <= _LEVEL_SLACK) & (self.rule.measure.gap <= _DECIDED_GAP)
+        proved = level | (clear & (off <= _SLACK))
         gap = self.rule.measure.gap
         alive = (gap > _SMALLEST_GAP) & (gap < math.inf) & (self.rule.waited < 5)
         status = xp.where(alive, backend.full((), RUNNING), int(Status.NUMERICAL_FAILURE))
         status = xp.where(refuted, int(Status.SOLVED), status)
-        return xp.where(proved & (gap <= _DECIDED_GAP), int(self.verdict), status)
+        return xp.where(proved, int(self.verdict), status)
 
     def record(self) -> Records:
         return self.rule.record()

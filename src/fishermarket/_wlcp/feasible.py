@@ -13,16 +13,16 @@ from fishermarket._ipm.loop import iterate
 from fishermarket._ipm.system import Point
 from fishermarket._status import Status
 from fishermarket._wlcp.attempts import checked, solve_by_default
+from fishermarket._wlcp.measured import MeasuredSystem, PaperSystem
+from fishermarket._wlcp.scaling import natural_units
 from fishermarket._wlcp.solution import Reached
-from fishermarket._wlcp.starts import cold_start
-from fishermarket._wlcp.system import GeneralSystem, PaperSystem
 
 #: The relative residual up to which a start is feasible. The first step removes it.
 _FEASIBLE = 1e-6
 
 
 def solve_by_full_newton(
-    system: GeneralSystem, given: Point | None, control: Control, batched: bool
+    system: MeasuredSystem, given: Point | None, control: Control, batched: bool
 ) -> Reached:
     """The checked answers for valid problems."""
     backend, xp, method = system.backend, system.backend.xp, control.method
@@ -47,7 +47,7 @@ class Bound(Record):
     steps: Array
 
 
-def bound_of(system: GeneralSystem, given: Point | None, control: Control, batched: bool) -> Bound:
+def bound_of(system: MeasuredSystem, given: Point | None, control: Control, batched: bool) -> Bound:
     """Theorem 3.9's iteration bound for valid problems."""
     start, usable = _start(system, given, control, True, batched)
     if not batched and not bool(usable[0]):
@@ -62,7 +62,7 @@ _NO_INTERIOR = (
 
 
 def _start(
-    system: GeneralSystem, given: Point | None, control: Control, theory: bool, batched: bool
+    system: MeasuredSystem, given: Point | None, control: Control, theory: bool, batched: bool
 ) -> tuple[Point, Array]:
     """A strictly feasible start, with NaN for a member that has none, and which have one."""
     xp = system.backend.xp
@@ -75,35 +75,36 @@ def _start(
     return Point(*(xp.where(usable[:, None], a, math.nan) for a in start)), usable
 
 
-def _find(system: GeneralSystem, control: Control) -> tuple[Point, Array]:
+def _find(system: MeasuredSystem, control: Control) -> tuple[Point, Array]:
     """The point with x∘s = 2w + mean(w), which exists if any strictly feasible point does."""
     backend, w = system.backend, system.w
     total = backend.sum(w, 1)
     if not bool(backend.xp.all(total > 0)):
-        cold = cold_start(system)
+        cold = system.cold
         total = backend.xp.where(total > 0, total, backend.sum(cold.x * cold.s, 1))
-    centre = replace(system, w=2 * w + total[:, None] / w.shape[1])
+    data = replace(system.data, w=2 * w + total[:, None] / w.shape[1])
+    centre = MeasuredSystem.of(data, system.survey, natural_units(backend, system.survey))
     found = solve_by_default(centre, None, Control(monitor=control.monitor))
     return found.point, found.status == 0
 
 
-def _check(system: GeneralSystem, start: Point, theory: bool, batched: bool) -> Array:
+def _check(system: MeasuredSystem, start: Point, theory: bool, batched: bool) -> Array:
     """(K,) whose start is strictly feasible. For a single problem, raise the reason if not."""
     xp, (x, y, s) = system.backend.xp, start
-    (_, primal, dual), sizes = system.residuals(start), system.sizes(start)
+    (primal, _, primal_size, *_), (dual, _, dual_size, *_) = system.sides(start)
     rules = [
         ((x > 0) & (x < math.inf), x, "x[{}] is {:g}, and must be positive"),
         (xp.isfinite(y), y, "y[{}] is {:g}, and must be finite"),
         ((s > 0) & (s < math.inf), s, "s[{}] is {:g}, and must be positive"),
-        (xp.abs(primal) <= _FEASIBLE * sizes.primal, primal, "(b − Ax)[{}] is {:g}, and must be 0"),
-        (xp.abs(dual) <= _FEASIBLE * sizes.dual, dual, "(c + Aᵀy − s)[{}] is {:g}, and must be 0"),
+        (xp.abs(primal) <= _FEASIBLE * primal_size, primal, "(b − Ax)[{}] is {:g}, and must be 0"),
+        (xp.abs(dual) <= _FEASIBLE * dual_size, dual, "(c + Aᵀy − s)[{}] is {:g}, and must be 0"),
     ]
     rules = [(*rule[:2], f"start is not strictly feasible: {rule[2]}") for rule in rules]
     if theory:
         excess = x * s - system.w
         reason = "Theorem 3.9 needs a start with x*s ≥ w, but (x*s − w)[{}] is {:g}"
         rules.append((excess >= -1e-12 * system.w, excess, reason))
-    usable = xp.ones_like(sizes.objective, dtype=xp.bool)
+    usable = xp.ones_like(system.lightest, dtype=xp.bool)
     for holds, values, reason in rules:
         usable = usable & xp.all(holds, axis=1)
         if not batched and not bool(usable[0]):
@@ -113,7 +114,7 @@ def _check(system: GeneralSystem, start: Point, theory: bool, batched: bool) -> 
     return usable
 
 
-def _explain(control: Control, batched: bool, system: GeneralSystem, old: Reached) -> Reached:
+def _explain(control: Control, batched: bool, system: MeasuredSystem, old: Reached) -> Reached:
     """Of problems with no interior, give those that have no solution their certificate."""
     xp = system.backend.xp
     found = solve_by_default(system, None, Control(monitor=control.monitor))

@@ -18,15 +18,17 @@ from fishermarket._ipm.system import Point
 from fishermarket._status import Status
 from fishermarket._wlcp.attempts import solve_by_default
 from fishermarket._wlcp.feasible import Bound, bound_of, solve_by_full_newton
+from fishermarket._wlcp.measured import MeasuredSystem
 from fishermarket._wlcp.problem import WLCP, as_vectors
+from fishermarket._wlcp.rescaling import in_safe_units
+from fishermarket._wlcp.scaling import Data
 from fishermarket._wlcp.solution import Reached, Solution
-from fishermarket._wlcp.system import GeneralSystem
 
 #: Arrays of the size of A, of A·Aᵀ and of x that are alive at the peak of an iteration.
 _MATRICES, _SQUARES, _VECTORS = 6, 3, 60
 
 #: Works on one chunk of valid problems and their start. It is told if they are from a batch.
-Task: TypeAlias = Callable[[GeneralSystem, Point | None, Control, bool], R]
+Task: TypeAlias = Callable[[MeasuredSystem, Point | None, Control, bool], R]
 
 
 def solve_wlcp(problem: WLCP, options: Options) -> Solution:
@@ -111,10 +113,9 @@ def _on_chunk(
         count = max(a.shape[0] for a in (A, *vectors)[is_sparse(A) :])
         vectors = backend.arrange(*(xp.broadcast_to(a, (count, a.shape[1])) for a in vectors))
         A, vectors, valid = _without_invalid(backend, A, vectors)
-    matrix = _matrix(backend, A)
     b, w, c, *given = vectors
-    system = GeneralSystem(backend, matrix, b, w, c, matrix.magnitudes())
-    found = task(system, Point(*given) if given else None, control, batched)
+    data, start = Data(backend, _matrix(backend, A), b, w, c), Point(*given) if given else None
+    found = in_safe_units(lambda system, at: task(system, at, control, batched), data, start)
     return found if valid is None else found.only(backend, valid)
 
 

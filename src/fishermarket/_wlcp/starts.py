@@ -4,47 +4,13 @@ import math
 
 from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Backend
-from fishermarket._ipm.system import Point
-from fishermarket._wlcp.system import GeneralSystem
-
-_MOST_PASSES = 40
+from fishermarket._ipm.system import Point, System
+from fishermarket._wlcp.scaling import Data
 
 
-def natural_units(system: GeneralSystem) -> Array:
-    """(K, n) a unit for each x, in which the entries of [[A, b], [cᵀ, 0]] are of one size.
-
-    Rows and columns are scaled in turn until the mean of their nonzero entries is 1. The limit
-    is the same whatever units the problem came in.
-    """
-    backend, xp, magnitudes = system.backend, system.backend.xp, system.magnitudes
-    b, c = xp.abs(system.b), xp.abs(system.c)
-    in_b, in_c = (xp.astype(a > 0, xp.float64) for a in (b, c))
-    in_row, in_column = system.A.counts()
-    in_row, in_column = in_row + in_b, in_column + in_c
-    in_b, in_c = (backend.sum(a, 1)[:, None] for a in (in_b, in_c))
-
-    def factor(count: Array, total: Array) -> Array:
-        return xp.where(total > 0, count / total, 1.0)
-
-    units, b_unit = xp.ones_like(c), xp.zeros_like(in_b)
-    settled = xp.zeros_like(in_b, dtype=xp.bool)
-    for _ in range(_MOST_PASSES):
-        rows = factor(in_row, magnitudes.times(units) + b * b_unit)
-        c_row = factor(in_c, backend.sum(c * units, 1)[:, None])
-        new = factor(in_column, magnitudes.transposed_times(rows) + c * c_row)
-        change = backend.max(xp.maximum(new / units, units / new), 1)[:, None]
-        units = xp.where(settled, units, new)
-        b_unit = xp.where(settled, b_unit, factor(in_b, backend.sum(b * rows, 1)[:, None]))
-        settled = settled | ~(change > 1.2)
-        if bool(xp.all(settled)):
-            break
-    return units / b_unit
-
-
-def cold_start(system: GeneralSystem) -> Point:
+def cold_start(system: Data, units: Array) -> Point:
     """Mehrotra's start: the least-squares solutions of the linear equations, made positive."""
     backend, xp, A, w = system.backend, system.backend.xp, system.A, system.w
-    units = natural_units(system)
     d = units * units
     solve = A.factor(d)
     x = units * _made_positive(backend, units * A.transposed_times(solve(system.b)), 0.0)
@@ -66,7 +32,7 @@ def _mean(backend: Backend, a: Array) -> Array:
     return backend.sum(a, 1)[:, None] / a.shape[1]
 
 
-def warm_start(system: GeneralSystem, given: Point, cold: Point, tol: float) -> Point:
+def warm_start(system: System, c: Array, given: Point, cold: Point, tol: float) -> Point:
     """A positive point near `given`, the further from the boundary the more wrong that is.
 
     A member keeps a `given` that solves it, and gets `cold` for one that is not finite.
@@ -75,7 +41,7 @@ def warm_start(system: GeneralSystem, given: Point, cold: Point, tol: float) -> 
     x, s = backend.at_least(given.x, 0.0), backend.at_least(given.s, 0.0)
     error = system.measure(Point(x, given.y, s)).error[:, None]
     distance = backend.at_most(error, 1.0)
-    size = _mean(backend, w + xp.abs(system.c) * x + 1e-6 * cold.x * cold.s)
+    size = _mean(backend, w + xp.abs(c) * x + 1e-6 * cold.x * cold.s)
     product = w + distance * (w + 0.1 * distance * size)
     # Of each pair the smaller is raised, and both if both are small.
     balanced = xp.sqrt(product * cold.x / cold.s)

@@ -17,8 +17,11 @@ class GeneralMatrix(Matrix, Protocol):
     def magnitudes(self) -> Self:
         """|A|"""
 
-    def counts(self) -> tuple[Array, Array]:
-        """How many entries of each row, and of each column, are not zero."""
+    def scaled(self, rows: Array, columns: Array) -> Self:
+        """diag(rows)·A·diag(columns)"""
+
+    def counts(self, least: float = 0.0) -> tuple[Array, Array]:
+        """How many entries of each row, and of each column, exceed `least`."""
 
     def with_column(self, column: Array) -> Self:
         """[A, column]"""
@@ -53,10 +56,15 @@ class DenseMatrix(Batched):
     def magnitudes(self) -> Self:
         return type(self)(self.backend, self.backend.xp.abs(self.values))
 
-    def counts(self) -> tuple[Array, Array]:
-        backend, xp = self.backend, self.backend.xp
-        pattern = xp.astype(self.values != 0, xp.float64)
-        return backend.sum(pattern, 2), backend.sum(pattern, 1)
+    def scaled(self, rows: Array, columns: Array) -> Self:
+        (values,) = self.backend.arrange(self.values * rows[:, :, None])
+        values *= columns[:, None, :]
+        return type(self)(self.backend, values)
+
+    def counts(self, least: float = 0.0) -> tuple[Array, Array]:
+        xp, pattern = self.backend.xp, self.values > least
+        in_row, in_column = (xp.count_nonzero(pattern, axis=axis) for axis in (2, 1))
+        return xp.astype(in_row, xp.float64), xp.astype(in_column, xp.float64)
 
     def with_column(self, column: Array) -> Self:
         return self._joined(column[:, :, None], 2)
