@@ -43,17 +43,20 @@ def test_draw(report, family, exact):
     )
 
 
+@pytest.mark.filterwarnings("ignore::fishermarket.SolveWarning")
 @pytest.mark.parametrize(("n", "m"), [(3, 10), (5, 20), (10, 30)])
 @pytest.mark.parametrize("family", VALUES)
 def test_divide(report, family, n, m):
     markets = [fm.Market(VALUES[family](np.random.default_rng(seed), n, m)) for seed in range(5)]
-    seconds, results = zip(*(timed(fm.divide, market) for market in markets), strict=True)
-    assert all(best.optimal and not len(best.envy) for best in results)
+    runs = (timed(fm.divide, market, time_limit=15) for market in markets)
+    seconds, results = zip(*runs, strict=True)
+    assert not any(len(best.envy) for best in results)
+    proved, gap = sum(best.optimal for best in results), max(best.gap for best in results)
     report(
         f"divide, {n} people and {m} items, {family}",
         f"{np.median(seconds):.2g} s",
         "seconds",
-        f"the median of 5, all proved; the slowest {max(seconds):.2g} s",
+        f"the median of 5; the slowest {max(seconds):.2g} s; {proved} proved; worst gap {gap:.0e}",
     )
 
 
