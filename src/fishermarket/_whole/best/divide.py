@@ -28,7 +28,7 @@ _MOST_PAIRS = 50_000
 _EFFORTS = (1e5, 2e6, 3e7)
 #: With more open choices than this, no search ends in a proof.
 _MOST_CHOICES = 600
-#: The seconds that the searches may take at least, and the regrouping at most.
+#: The seconds that the searches may take at least, and a third of what regrouping may.
 _TURN = 2.0
 
 
@@ -165,7 +165,8 @@ def _best(problem: Problem, x: Array, bound: Bound, deadline: float) -> tuple[Ar
         return x, 0.0
     ceiling, welfare = bound.welfare, problem.welfare(x)
     if ceiling > welfare + TOLERANCE:
-        x = regroup(problem, bound, x, min(time.monotonic() + _TURN, deadline))
+        turn = min(3 * _TURN, (deadline - time.monotonic()) * 2 / 3)
+        x = regroup(problem, bound, x, time.monotonic() + turn)
         possible = bound.possible(problem, problem.welfare(x))
         for found in rounds_apart(problem.where(possible), x[possible], problem.logs(x), deadline):
             ceiling = min(ceiling, found.bound)

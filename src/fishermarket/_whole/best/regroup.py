@@ -14,9 +14,11 @@ from fishermarket._whole.best.bound import Bound, bound_at
 from fishermarket._whole.best.problem import Problem
 from fishermarket._whole.best.search import search
 
-_GROUP, _WIDTH = 4, 2000
+#: The smallest group. Larger ones take turns with it while nothing is gained.
+_GROUP = 4
+_WIDTH = 2000
 #: It ends after this many groups in a row found nothing better.
-_PATIENCE = 60
+_PATIENCE = 150
 
 
 def regroup(problem: Problem, bound: Bound, x: Array, deadline: float) -> Array:
@@ -25,14 +27,19 @@ def regroup(problem: Problem, bound: Bound, x: Array, deadline: float) -> Array:
         # Those who are furthest from their level have most to gain or to give.
         misfit = np.abs(problem.logs(x) - bound.level)
         misfit += misfit.mean() / 2 + 1e-12
-        group = np.sort(rng.choice(n, _GROUP, replace=False, p=misfit / misfit.sum()))
+        group = np.sort(
+            rng.choice(n, min(_GROUP + idle % 3, n - 1), replace=False, p=misfit / misfit.sum())
+        )
         pairs, small = _among(problem, x, group)
-        rent = bound.rent[group]
-        found = search(
-            small, bound_at(small, small.logs(x[pairs]), rent), x[pairs], _WIDTH, deadline
-        )[0]
-        idle = idle + 1 if np.array_equal(found, x[pairs]) else 0
-        x[pairs] = found
+        own = x[pairs]
+        prices = bound_at(small, small.logs(own), bound.rent[group])
+        # Against a rival that lacks a unit, the search also finds divisions that only tie with
+        # the present one. Taking those opens new ways out.
+        rival = own.copy()
+        spare = np.flatnonzero((own > 0) & (np.bincount(small.buyer, own)[small.buyer] > 1))
+        rival[spare[np.argsort(small.log_value[spare] - prices.level[small.buyer[spare]])[:1]]] -= 1
+        x[pairs] = small.better(search(small, prices, rival, _WIDTH, deadline)[0], own)
+        idle = idle + 1 if small.better(own, x[pairs]) is own else 0
     return x
 
 
