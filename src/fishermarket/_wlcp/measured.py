@@ -77,6 +77,8 @@ class MeasuredSystem(ProximalSystem):
     #: (K, n) 1 where w is 0, and what x∘s − w is divided by: w, or else the lightest weight.
     unweighted: Array
     weights: Array
+    #: (K, n) the lightest weight over each one, or 0, in the units of `Survey.columns`.
+    exposure: Array
 
     @classmethod
     def of(cls, data: Data, found: Survey, units: Array) -> Self:
@@ -110,6 +112,7 @@ class MeasuredSystem(ProximalSystem):
             least_value=xp.where(weight > 0, weight, little),
             unweighted=xp.astype(~weighted, xp.float64),
             weights=xp.where(weighted, w, lightest[:, None]),
+            exposure=xp.where(weighted, lightest[:, None] / w, 0.0) * found.columns,
         )
 
     @property
@@ -188,10 +191,9 @@ class MeasuredSystem(ProximalSystem):
         """A y and an x at which a residual's worth, over the lightest weight, is about the share
         by which it could move the smallest weighted x or s. The actual partners may well be 0.
         """
-        backend, xp, found = self.backend, self.backend.xp, self.survey
-        shares = xp.where(self.w > 0, self.lightest[:, None] / self.weights, 0.0)
-        price = backend.max(shares * point.s * found.columns, 1)
-        amount = backend.max(shares * point.x / found.columns, 1)
+        backend, found = self.backend, self.survey
+        price = backend.max(self.exposure * point.s, 1)
+        amount = backend.max(self.exposure / found.columns * (point.x / found.columns), 1)
         return price[:, None] * found.rows, amount[:, None] * found.columns
 
     def _unseen(self, point: Point, sides: tuple[Side, Side]) -> Array:
@@ -255,8 +257,9 @@ class QuickSystem(MeasuredSystem):
             return xp.maximum(backend.max(off / size, 1), backend.max(off * partner, 1) / stake)
 
         primal, dual = self.b - self.A.times(x), self.c + self.A.transposed_times(y) - s
+        price = backend.max(self.exposure * s, 1)[:, None] * self.survey.rows
         error = xp.maximum(
-            worst(primal, self._primal_terms(x), self.primal, y_sizes),
+            worst(primal, self._primal_terms(x), self.primal, y_sizes + price),
             worst(dual, self._dual_terms(y_sizes, s), self.dual, x),
         )
         total = backend.sum(off, 1)

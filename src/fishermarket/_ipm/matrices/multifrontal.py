@@ -52,8 +52,8 @@ class Multifrontal:
             for _ in range(children):
                 rows, update = updates.pop()
                 _add(front, local[rows], update)
-            sign = 1 if pivots.start < self._positive else -1
-            top = _cholesky(sign * front[:count, :count], diagonal[pivots])
+            top = front[:count, :count]
+            top = _cholesky(top if pivots.start < self._positive else -top, diagonal[pivots])
             below, update = front[count:, :count], front[count:, count:]
             if border.size:
                 below = dtrsm(1.0, top, below, side=1, lower=1, trans_a=1)
