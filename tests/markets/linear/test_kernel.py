@@ -30,10 +30,11 @@ def alone(market, steps):
     return launch.solve(chunk, 5e-9, steps, market.utility == "quasilinear")
 
 
+@both_utilities
 @pytest.mark.parametrize("size", [(5, 5), (30, 20), (8, 60)], ids=str)
 @pytest.mark.parametrize("family", FAMILIES)
-def test_the_kernel_alone_solves_every_hard_market(family, size):
-    market = fm.Market(*draw(family, 1000, *size))
+def test_the_kernel_alone_solves_every_hard_market(family, size, utility):
+    market = fm.Market(*draw(family, 1000, *size), utility)
     found = alone(market, 100)
     error = fm.verify(market, found.prices, found.allocation).error
     assert error.max() <= 1e-8

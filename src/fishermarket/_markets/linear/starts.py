@@ -56,7 +56,12 @@ def warm_start(
 def _proportional_bids(market: ScaledMarket, rounds: int) -> tuple[Array, Array]:
     """Each pair's bid, and each buyer's cash, in proportion to the utility that it last gave."""
     table, v, budgets = market.table, market.v, market.budgets
-    bids, cash = table.of_buyer(budgets) * v + TINY, budgets
+    beta = cash = budgets
+    if market.cash_value is not None:
+        # Nobody bids more than the goods are worth, or one rich buyer would crowd out the rest.
+        beta = budgets / (1 + market.cash_value * budgets)
+        cash = beta * market.cash_value * budgets
+    bids = table.of_buyer(beta) * v + TINY
     for _ in range(rounds):
         gains = v * (bids / table.of_good(table.good_sum(bids)))
         u = table.buyer_sum(gains) + market.endowment

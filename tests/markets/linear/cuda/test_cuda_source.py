@@ -40,9 +40,10 @@ def errors(data, utility, answer):
     return fm.verify(fm.Market(*data, utility), answer.prices, answer.allocation).error
 
 
+@both_utilities
 @pytest.mark.parametrize("family", FAMILIES)
-def test_it_solves_every_hard_market_in_the_steps_of_the_cpu_kernel(device, family):
-    utility, gaps = "linear", []
+def test_it_solves_every_hard_market_in_the_steps_of_the_cpu_kernel(device, family, utility):
+    gaps = []
     for size in (10, 10), (30, 20), (8, 60):
         data = draw(family, 100, *size)
         found = on_gpu(device, data, utility)

@@ -168,8 +168,13 @@ __device__ inline void start(const Space &space) {
     const Buyers &buyers = space.buyers;
     const Goods &goods = space.goods;
     double *v = space.pairs.v, *x = space.pairs.x, *s = space.pairs.s;
-    each(n, [&](int i) { buyers.beta[i] = buyers.w[i]; });
-    each_pair(space, width, [&](int i, int j, int k) { x[k] = j < m ? 1 : buyers.w[i]; });
+    each_pair(space, m, [&](int, int, int k) { x[k] = 1; });
+    each(n, [&](int i) {
+        const int cash = i * stride + m;
+        const double w = buyers.w[i];
+        buyers.beta[i] = width > m ? w / (1 + v[cash] * w) : w;
+        if (width > m) x[cash] = buyers.beta[i] * v[cash] * w;
+    });
     __syncthreads();
     for (int rounds_left = COLD_ROUNDS; rounds_left >= 0; rounds_left--) {
         each_good(m, [&](int j) {

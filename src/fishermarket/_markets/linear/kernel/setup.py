@@ -39,9 +39,13 @@ def start(space: Space) -> None:
     n, m, width, pairs, buyers, goods = space[:6]
     v, x = pairs.v, pairs.x
     for i in range(n):
-        buyers.beta[i] = buyers.w[i]
-        for j in range(width):
-            x[i * width + j] = every(1.0) if j < m else buyers.w[i]
+        w, cash = buyers.w[i], i * width + m
+        buyers.beta[i] = w
+        for j in range(m):
+            x[i * width + j] = every(1.0)
+        if width > m:
+            buyers.beta[i] = w / (1.0 + v[cash] * w)
+            x[cash] = buyers.beta[i] * v[cash] * w
     for rounds_left in range(COLD_ROUNDS, -1, -1):
         for j in range(m):
             goods.p[j] = every(0.0)
