@@ -35,6 +35,11 @@ class Plan(NamedTuple):
     member_bytes: int
     chunk_length: int | None
 
+    def is_fused(self) -> bool:
+        """Whether CUDA's kernel went first. Ask after the solve, since a launch may fail."""
+        on_gpu = self.solver == "kernel" and not self.backend.on_host
+        return on_gpu and guard.fault(self.backend) is None
+
 
 def plan_for(market: Market, options: Options) -> Plan:
     utility, valuations = market._preferences(), market.valuations

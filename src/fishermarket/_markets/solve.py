@@ -1,5 +1,6 @@
 """The solve of a market: from its plan to the labelled result."""
 
+from dataclasses import replace
 from functools import partial
 
 from fishermarket._backends.arrays import as_real_array, is_sparse
@@ -38,7 +39,8 @@ def solve_market(market: Market, options: Options) -> Equilibrium:
     if not shape and plan.solver == "kernel" and found.status[0] == int(Status.INVALID_INPUT):
         market._check_values()
     labels = {"backend": plan.label, "buyers": market.buyers, "goods": market.goods}
-    return finish(Equilibrium, found, shape, options.advice, **labels)
+    eq = finish(Equilibrium, found, shape, options.advice, **labels)
+    return replace(eq, message=f"{eq.message} (fused kernel)") if plan.is_fused() else eq
 
 
 def start_inputs(market: Market, options: Options) -> dict[str, Input]:

@@ -42,7 +42,7 @@ def test_every_hard_family_gets_the_results_of_the_array_path(device, utility):
     data = zip(*(draw(family, 10, 12, 7) for family in FAMILIES), strict=True)
     market = fm.Market(*map(np.concatenate, data), utility)
     eq, reference = solve(market), fm.solve(market, backend="numpy")
-    assert eq.backend == "cupy"
+    assert (eq.backend, eq.message) == ("cupy", "solved all 90 (fused kernel)")
     assert_allclose(eq.utilities, reference.utilities, rtol=1e-3)
     assert_allclose(eq.error, fm.verify(market, eq.prices, eq.allocation).error, atol=1e-14)
     if utility == "quasilinear":
@@ -191,7 +191,7 @@ def test_a_failure_gives_one_warning_and_the_array_path(harness, monkeypatch, af
         wrap(monkeypatch, harness, after)
     market = fm.random_markets(7, 3, 3)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        solve(market)
+        assert solve(market).message == "solved all 7"
         launches = len(harness.launches)
         eq = solve(market)
     (warning,) = caught
@@ -219,8 +219,8 @@ def test_a_full_device_is_not_held_against_the_kernel(harness):
 @pytest.mark.parametrize(("value", "runs"), [("0", False), ("Off", False), ("1", True), ("", True)])
 def test_the_switch(harness, monkeypatch, value, runs):
     monkeypatch.setenv("FISHERMARKET_CUDA_KERNEL", value)
-    solve(fm.random_markets(7, 3, 3))
-    assert bool(harness.launches) == runs
+    eq = solve(fm.random_markets(7, 3, 3))
+    assert bool(harness.launches) == ("fused kernel" in eq.message) == runs
 
 
 def test_a_misspelt_switch_is_refused(harness, monkeypatch):
