@@ -175,6 +175,9 @@ def factor_one(matrix: Array) -> Solver:
 
 
 NUMPY = NumpyBackend()
+# glibc gives freed memory back to the system at every step, and takes it again page by page,
+# until it has once seen a large block freed. That costs mid-sized solves a third of their time.
+np.empty(30 * 2**20, np.uint8)
 
 
 def load(like: Array = None) -> Backend:

@@ -11,9 +11,6 @@ from fishermarket._ipm.history import Records
 from fishermarket._ipm.system import Measure, Point, System
 from fishermarket._status import RUNNING, Status
 
-#: Steps without a new smallest error, after which a member is given up.
-_PATIENCE = 15
-
 
 @dataclass
 class PredictorCorrector(Batched):
@@ -44,7 +41,9 @@ class PredictorCorrector(Batched):
     def status(self) -> Array:
         backend, error = self.system.backend, self.measure.error
         xp = backend.xp
-        alive = (backend.defer(error) < math.inf) & (backend.defer(self.waited) < _PATIENCE)
+        alive = (backend.defer(error) < math.inf) & (
+            backend.defer(self.waited) < self.system.patience
+        )
         alive = backend.evaluate(alive)
         status = xp.where(alive, backend.full((), RUNNING), int(Status.NUMERICAL_FAILURE))
         return xp.where(error <= self.tol, int(Status.SOLVED), status)

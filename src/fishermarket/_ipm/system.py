@@ -57,6 +57,8 @@ class System(Batched):
 
     #: Whether A takes formulas (see `Backend.defer`), and measures and directions may hold them.
     defers = False
+    #: The steps without a new smallest error, after which a member is given up.
+    patience = 15
 
     def deferring(self) -> Self:
         """The same system, free to defer if it can. Its user must expect formulas."""

@@ -14,6 +14,7 @@ from fishermarket._markets.chunk import Answer, Attempt, Chunk, Cleared, Guess
 from fishermarket._markets.conditions import measure
 from fishermarket._markets.linear.cuda import guard
 from fishermarket._markets.linear.kernel import launch
+from fishermarket._markets.linear.limited.screening import solve_screened
 from fishermarket._markets.linear.working_set.solve import solve_on_working_set
 from fishermarket._markets.plan import Plan
 from fishermarket._markets.utilities import Utility
@@ -22,6 +23,8 @@ from fishermarket._status import RUNNING, Status
 
 #: A slow member holds up its whole block, so after this many steps the array path takes it.
 _KERNEL_STEPS = 40
+#: The solvers for one large market, which take the place of a warm start.
+_SEARCHES = {"working set": solve_on_working_set, "screening": solve_screened}
 
 
 def empty_result(utility: Utility, valuations: Array) -> Cleared:
@@ -96,9 +99,9 @@ def _validated(plan: Plan, control: Control, chunk: Chunk) -> Cleared:
 
 def _try_in_turn(plan: Plan, control: Control, chunk: Chunk) -> Cleared:
     utility = plan.utility
-    if plan.solver == "working set" and isinstance(utility, Linear):
+    if plan.solver in _SEARCHES and isinstance(utility, Linear):
         cold = utility.attempts(replace(chunk, guess=None), control)
-        attempts: Sequence[Attempt] = [partial(solve_on_working_set, utility.keeps_money), *cold]
+        attempts: Sequence[Attempt] = [partial(_SEARCHES[plan.solver], utility.keeps_money), *cold]
     else:
         attempts = utility.attempts(chunk, control)
 

@@ -10,6 +10,7 @@ from fishermarket._batch.options import Options
 from fishermarket._markets.linear.all_pairs import WORKING_ARRAYS
 from fishermarket._markets.linear.cuda import guard
 from fishermarket._markets.linear.kernel import launch
+from fishermarket._markets.linear.limited import screening
 from fishermarket._markets.market import Market
 from fishermarket._markets.utilities import Utility
 from fishermarket._markets.utilities.linear import Linear
@@ -27,7 +28,7 @@ class Plan(NamedTuple):
     home: Backend
     #: What goes first. The utility's own attempts, on the array path, stand behind it.
     #: The kernel is Numba's on the host, and CUDA's on a GPU.
-    solver: Literal["kernel", "working set", "arrays"]
+    solver: Literal["kernel", "working set", "screening", "arrays"]
     #: What the result says ran.
     label: str
     #: As in `Job`.
@@ -70,6 +71,9 @@ def plan_for(market: Market, options: Options) -> Plan:
     label = backend.name + "+numpy" * ((options.exact or large) and not backend.on_host)
     if for_kernel and guard.takes(backend, n, m, utility.name == "quasilinear"):
         return Plan(utility, backend, home, "kernel", label, entries, 16 * entries, None)
+    by_sample = isinstance(utility, Linear) and backend is NUMPY and not sparse
+    if by_sample and screening.suits(n, m, market._limits()):
+        return Plan(utility, backend, home, "screening", label, entries, 80 * entries, 1)
     if large:
         size = 8 * _WORKING_SET_ARRAYS[sparse] * entries
         return Plan(utility, backend, home, "working set", label, entries, size, 1)

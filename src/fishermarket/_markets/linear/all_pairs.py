@@ -6,9 +6,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Literal
 
+from fishermarket._backends import NUMPY
 from fishermarket._backends.arrays import Array
 from fishermarket._backends.memory import require_memory
 from fishermarket._ipm.control import Control
+from fishermarket._ipm.history import continued
 from fishermarket._ipm.loop import Iteration, capped, iterate
 from fishermarket._ipm.predictor_corrector import PredictorCorrector
 from fishermarket._ipm.system import Point
@@ -90,3 +92,12 @@ def follow_path(
         state = control.method._begin(scaled.system(), start, tol)
     outcome = iterate(scaled.backend, state, limit, control)
     return Answer(*scaled.unscale(outcome.point), *outcome[1:])
+
+
+def after(earlier: Answer | None, later: Answer) -> Answer:
+    """`later`, counting the steps and history of `earlier` too."""
+    if earlier is None:
+        return later
+    spent = earlier.iterations + later.iterations
+    history = continued(NUMPY, earlier.history, earlier.iterations, later.history, spent)
+    return later._replace(iterations=spent, history=history)

@@ -43,6 +43,27 @@ class DenseTable:
     def good_max(self, a: Array) -> Array:
         return self.backend.max(a, 1)
 
+    def last_taken(self, surplus: Array, shares: Array) -> Array:
+        """(K, n) the `surplus` at which each buyer's `shares`, best first, add up to 1; else 0."""
+        xp = self.backend.xp
+        if bool(xp.all((shares >= 1) | (surplus == 0))):
+            return self.buyer_max(surplus)
+        if shares.shape[2] == 1:
+            # Equal shares need no order, and a plain sort is several times quicker.
+            counts = xp.astype(self.backend.arange(surplus.shape[2]) + 1, xp.float64)
+            return self.buyer_max(
+                xp.sort(surplus, axis=2, stable=False)
+                * xp.astype(shares * xp.flip(counts) >= 1, xp.float64)
+            )
+        order, shares = (
+            xp.argsort(-surplus, axis=2, stable=False),
+            xp.broadcast_to(shares, surplus.shape),
+        )
+        reached = xp.cumulative_sum(xp.take_along_axis(shares, order, axis=2), axis=2)
+        return self.buyer_max(
+            xp.where(reached >= 1, xp.take_along_axis(surplus, order, axis=2), 0.0)
+        )
+
     def where_paired(self, a: Array) -> Array:
         """(K, m) `a`, with 0 for each good that is in no pair."""
         return a
@@ -113,6 +134,12 @@ class PairTable:
 
     def good_max(self, a: Array) -> Array:
         return maxima(self.good, a, self.shape[1])
+
+    def last_taken(self, surplus: Array, shares: Array) -> Array:
+        order = np.lexsort((-surplus[0], self.buyer))
+        reached = np.append(0.0, np.cumsum(np.nan_to_num(shares[0, order])))
+        reached = reached[None, 1:] - reached[np.searchsorted(self.buyer, self.buyer)]
+        return self.buyer_max(np.where(reached >= 1, surplus[:, order], 0.0))
 
     def where_paired(self, a: Array) -> Array:
         return np.where(np.bincount(self.good, minlength=self.shape[1]) > 0, a, 0.0)

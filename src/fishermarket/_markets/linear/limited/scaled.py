@@ -46,6 +46,9 @@ class LimitedSystem(BoundedSystem):
     budgets: Array
     poorest: Array
 
+    # What is left of a good keeps the error up for as long as its price takes to fall.
+    patience = 60
+
     def measure(self, point: Point) -> Measure:
         """Errors relative to each budget, supply and limit."""
         backend, xp, table = self.backend, self.backend.xp, self.table

@@ -30,11 +30,11 @@ def solve_limited(
     limited = LimitedMarket(market, table, values, keeps_money)
     if start == "warm" and guess is not None:
         near = limited.plain.scale(guess.prices, table.entries_of(guess.allocation))
-        first = starts.warm_start(limited, *near, 0.03)
+        first = starts.warm_start(limited, *near, 0.1)
     else:
         first = (starts.even_start if start == "even" else starts.cold_start)(limited)
-    if start in STEPS:
-        limit = capped(backend, limit, STEPS[start])
+    if start != "even":
+        limit = capped(backend, limit, STEPS["cold"])
     answer = follow_path(limited, limited.point(first), limit, control, start == "even")
     if isinstance(table, PairTable):
         answer = answer._replace(allocation=table.as_sparse(answer.allocation))

@@ -23,41 +23,59 @@ def even_start(market: LimitedMarket) -> Start:
 
 
 def warm_start(market: LimitedMarket, prices: Array, shares: Array, distance: float) -> Start:
-    """A point near scaled `prices` and `shares` that are believed right to about `distance`."""
+    """A point near scaled `prices` and `shares` that are believed right to about `distance`.
+
+    All of a buyer's products x∘s are about equal, so that any of them is free to change sides.
+    """
     backend, table, xp = market.backend, market.table, market.backend.xp
-    v, budgets, g, cold = market.v, market.budgets, market.plain.cash_value, cold_start(market)
+    v, budgets, g, idle = market.v, market.budgets, market.plain.cash_value, market.plain.endowment
     shares = xp.where((shares > 0) & (shares < math.inf) & (v > 0), shares, 0.0)
     x = _within_limits(market, shares, 1.0)
-    worth = table.buyer_sum(v * x) + market.plain.endowment
+    aim = xp.where(idle > 0, TINY, 0.3 * distance * budgets)
+    stake = xp.where(
+        market.plain.wanted, backend.min(xp.where(idle > 0, 1.0, aim), 1)[:, None], TINY
+    )
     sound = (prices >= market.floor) & (prices < math.inf) & market.plain.wanted
-    prices = xp.where(sound, prices, market.floor) + distance**2 * (cold.prices - market.floor)
+    premium = xp.where(sound, prices - market.floor, 0.0) + stake + 1e-9 * market.floor
+    prices = market.floor + premium
 
     # The multipliers are the least that leave no buyer wanting more of a pair that has room.
     has_room = v > 0 if market.most is None else (v > 0) & (x < (1 - distance) * market.most)
-    beta = budgets / ((1 - distance) * worth + distance * cold.u)
-    beta = beta if g is None else xp.minimum(beta, 1 / g)
-    rent = 0 * beta
+    fair = budgets / (table.buyer_sum(v * x) + idle + TINY)
+    fair, rent = fair if g is None else xp.minimum(fair, 1 / g), aim
     if market.h is not None:
-        wish = xp.where(has_room, -market.reduced_costs(prices, beta, rent) / market.h, 0.0)
+        wish = xp.where(has_room, -market.reduced_costs(prices, fair, 0 * aim) / market.h, 0.0)
         full = table.buyer_sum(market.h * x) > 1 - distance
-        rent = xp.where(full, backend.at_least(table.buyer_max(wish), 0.0), 0.0)
-    rent = rent + distance**2 * cold.rent
-    rates = xp.where(has_room, v / market.reduced_costs(prices, 0 * beta, rent), 0.0)
-    fair = beta
-    beta = (1 - distance) * xp.minimum(beta, 1 / table.buyer_max(rates))
+        rent = aim + xp.where(full, backend.at_least(table.buyer_max(wish), 0.0), 0.0)
+    rates = xp.where(has_room, v / market.reduced_costs(prices, 0 * fair, rent), 0.0)
+    beta = (1 - distance) * xp.minimum(fair, 1 / table.buyer_max(rates))
 
-    x = (1 - distance) * x + distance * cold.x
-    u, cash = table.buyer_sum(v * x) + market.plain.endowment, cold.cash
-    if g is not None:
-        cash = xp.where(g > 0, backend.at_least(budgets - u / g, 0.0), 0.0) + distance * cold.cash
-        u = u + g * cash
-    mu = nu = 0.0
+    costs, mu, nu = market.reduced_costs(prices, beta, rent), 0.0, 0.0
+    aims = xp.where(v > 0, table.of_buyer(aim), TINY * TINY)
+    x = xp.maximum(x, xp.where(costs > 0, backend.at_most(aims / costs, 0.5), 0.0))
     if market.most is not None:
-        aim = distance * table.of_buyer(beta) * v * x / market.most
-        mu = backend.at_least(-market.reduced_costs(prices, beta, rent), 0.0) + aim
+        gap = xp.where(costs < 0, backend.at_most(aims / (-costs * market.most), 0.5), distance)
+        x = xp.minimum(x, (1 - backend.at_least(gap, 1e-9)) * market.most)
+        mu = backend.at_least(-costs, 0.0) + aims / market.most
+    if market.h is not None:
+        room = (1 - backend.at_most(aim / rent, distance)) / table.buyer_sum(market.h * x)
+        x = x * table.of_buyer(backend.at_most(room, 1.0))
     if market.ceiling is not None:
-        nu = xp.where(u > (1 - 2 * distance) * market.ceiling, fair - beta, distance * cold.nu)
-    return Start(x, 1 - table.good_sum(x), u, cash, prices, beta, rent, mu, nu)
+        room = (1 - distance) * market.ceiling / table.buyer_sum(v * x)
+        x = x * table.of_buyer(backend.at_most(room, 1.0))
+    u, cash = table.buyer_sum(v * x) + idle, aim
+    if g is not None:
+        cash = xp.maximum(xp.where(g > 0, budgets - u / g, 0.0), aim / (1 - g * beta))
+    u = budgets / beta
+    if market.ceiling is not None:
+        top = (1 - distance) * market.ceiling
+        nu = (
+            xp.where(u > top, backend.at_least(budgets / top - beta, 0.0), 0.0)
+            + aim / market.ceiling
+        )
+        u = xp.minimum(u, top)
+    left = xp.maximum(1 - table.good_sum(x), backend.at_most(stake / premium, 0.5))
+    return Start(x, left, u, cash, prices, beta, rent, mu, nu)
 
 
 def _shares(market: LimitedMarket, bids: Array, fill: float) -> Array:
@@ -95,6 +113,10 @@ def _around(market: LimitedMarket, x: Array, budgets: Array, margin: float) -> S
         nu = 0.1 * budgets * (1 - endowment) / market.ceiling
     beta = budgets / u - nu
     prices = (1 + margin) * table.good_max(table.of_buyer(beta) * v) + TINY
+    if g is not None:
+        # Values cap these prices, which would leave the pairs no weight beside the cash.
+        per_share = table.good_sum(table.of_buyer(budgets) * v) / table.good_sum(x)
+        prices = xp.maximum(prices, xp.where(market.plain.wanted, margin * per_share, 0.0))
     prices = prices + (1 + 1e-3 * margin) * market.floor
     rent = xp.where(endowment > 0, TINY, 0.3 * budgets)
     if market.most is not None:

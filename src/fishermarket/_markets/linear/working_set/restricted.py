@@ -4,10 +4,9 @@ import numpy as np
 
 from fishermarket._backends import NUMPY
 from fishermarket._ipm.control import Control
-from fishermarket._ipm.history import continued
 from fishermarket._markets.chunk import Answer
 from fishermarket._markets.linear import starts
-from fishermarket._markets.linear.all_pairs import STEPS, follow_path
+from fishermarket._markets.linear.all_pairs import STEPS, after, follow_path
 from fishermarket._markets.linear.scaled import ScaledMarket
 from fishermarket._markets.linear.tables import PairTable, maxima
 from fishermarket._markets.linear.working_set.sides import Pairs
@@ -80,12 +79,3 @@ def solve_restricted(
     allocation = np.append(bought[:size], market.long_amounts[settled.long] * shares[settled.short])
     pairs = Pairs(*map(np.concatenate, zip(opened, settled, strict=True)))
     return pairs, answer._replace(prices=prices, allocation=allocation)
-
-
-def after(earlier: Answer | None, later: Answer) -> Answer:
-    """`later`, counting the steps and history of `earlier` too."""
-    if earlier is None:
-        return later
-    spent = earlier.iterations + later.iterations
-    history = continued(NUMPY, earlier.history, earlier.iterations, later.history, spent)
-    return later._replace(iterations=spent, history=history)

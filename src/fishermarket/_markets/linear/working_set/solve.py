@@ -11,11 +11,12 @@ import numpy as np
 from fishermarket._backends.arrays import Array, is_sparse, to_numpy
 from fishermarket._ipm.control import Control
 from fishermarket._markets.chunk import Answer, Chunk, Guess
+from fishermarket._markets.linear.all_pairs import after
 from fishermarket._markets.linear.scaled import price_missing_goods
 from fishermarket._markets.linear.tables import table_of
 from fishermarket._markets.linear.working_set.bids import GROWTH
 from fishermarket._markets.linear.working_set.pricing import best_rates, better_than
-from fishermarket._markets.linear.working_set.restricted import after, solve_restricted
+from fishermarket._markets.linear.working_set.restricted import solve_restricted
 from fishermarket._markets.linear.working_set.shortlist import Shortlist
 from fishermarket._markets.linear.working_set.sides import Pairs, Sides
 from fishermarket._markets.linear.working_set.smoothing import SHARPEST, Estimate, sharpen
