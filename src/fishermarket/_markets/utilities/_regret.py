@@ -10,12 +10,10 @@ quasilinear buyer 1 − β times the cash that this β implies. The least such b
 
 from collections.abc import Callable
 
-import numpy as np
-
 from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Backend
 from fishermarket._markets.chunk import Chunk
-from fishermarket._markets.linear.tables import PairTable, Table, table_of
+from fishermarket._markets.linear.tables import table_of
 
 #: x′ may spend so many budgets on one good. With just one, money that is wrongly kept would
 #: show only as its square.
@@ -48,7 +46,7 @@ def regret(
         surplus = backend.at_least(table.of_buyer(rate) * v - costs, 0.0)
         rent, held = xp.zeros_like(budgets), 0.0
         if market.max_total is not None:
-            rent = _last_taken(backend, table, surplus, most / table.of_buyer(total))
+            rent = table.last_taken(surplus, most / table.of_buyer(total))
             held = rent * total
         best = table.buyer_sum(most * backend.at_least(surplus - table.of_buyer(rent), 0.0))
         return held + best - (rate * worth - spent), surplus, rent
@@ -78,21 +76,6 @@ def regret(
         return (gain + more) / budgets, (slope - worth + steeper) / budgets
 
     return _least(backend, bound, beta * (0.99 if keeps_money else 0.0), beta)
-
-
-def _last_taken(backend: Backend, table: Table, surplus: Array, shares: Array) -> Array:
-    """(K, n) the surplus at which each buyer's `shares`, best first, add up to 1; else 0."""
-    xp = backend.xp
-    if isinstance(table, PairTable):
-        order = np.lexsort((-surplus[0], table.buyer))
-        reached = np.append(0.0, np.cumsum(np.nan_to_num(shares[0, order])))
-        reached = reached[None, 1:] - reached[np.searchsorted(table.buyer, table.buyer)]
-        ranked = surplus[:, order]
-    else:
-        order = xp.argsort(-surplus, axis=2, stable=False)
-        reached = xp.cumulative_sum(xp.take_along_axis(shares, order, axis=2), axis=2)
-        ranked = xp.take_along_axis(surplus, order, axis=2)
-    return table.buyer_max(xp.where(reached >= 1, ranked, 0.0))
 
 
 def _least(

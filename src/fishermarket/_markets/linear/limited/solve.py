@@ -15,8 +15,8 @@ from fishermarket._markets.linear.limited import starts
 from fishermarket._markets.linear.limited.scaled import LimitedMarket
 from fishermarket._markets.linear.tables import PairTable, table_of
 
-#: The error at which a path that began far out has reached the scale of its solution.
-_IN_SIGHT = 1e-2
+#: The errors at which a path that began far out has its slacks computed afresh.
+_STAGES = 1e4, 1e-2
 
 
 def solve_limited(
@@ -55,12 +55,11 @@ def follow_path(
             backend, PredictorCorrector.begin(system, point, aim, cautious), steps, control
         )
 
-    if cautious:
-        near = run(start, max(tol, _IN_SIGHT), limit)
-        rest = run(market.refreshed(system, near.point), tol, limit - near.iterations)
-        spent = near.iterations + rest.iterations
-        history = continued(backend, near.history, near.iterations, rest.history, spent)
+    aims = [max(aim, tol) for aim in (*_STAGES * cautious, tol)]
+    outcome = run(start, aims[0], limit)
+    for aim in aims[1:]:
+        rest = run(market.refreshed(system, outcome.point), aim, limit - outcome.iterations)
+        spent = outcome.iterations + rest.iterations
+        history = continued(backend, outcome.history, outcome.iterations, rest.history, spent)
         outcome = rest._replace(iterations=spent, history=history)
-    else:
-        outcome = run(start, tol, limit)
     return Answer(*market.unscale(system, outcome.point, control.tol), *outcome[1:])
