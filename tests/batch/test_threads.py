@@ -14,7 +14,9 @@ from fishermarket._ipm.control import Monitor
 
 
 def blas_limits():
-    return {each["num_threads"] for group in threads._blas() for each in group.info()}
+    """A BLAS that was built without threads, as SCS brings, always says 1."""
+    found = [each for group in threads._blas() for each in group.info()]
+    return {each["num_threads"] for each in found if each["threading_layer"] != "disabled"}
 
 
 @pytest.fixture

@@ -144,8 +144,10 @@ def test_theorem_3_9_gives_no_step_for_a_market():
 
 @pytest.fixture
 def smallest_size_only(monkeypatch):
-    for m in list(TABLE_1)[1:]:
-        monkeypatch.delitem(TABLE_1, m)
+    for module in ("tables", "figures"):
+        monkeypatch.setattr(
+            f"fishermarket._cli.rerun.{module}.TABLE_1", dict([*TABLE_1.items()][:1])
+        )
 
 
 @pytest.mark.usefixtures("smallest_size_only")

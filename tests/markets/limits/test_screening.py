@@ -19,8 +19,7 @@ from fishermarket._markets.utilities import linear
 
 @pytest.fixture
 def no_fallback(monkeypatch):
-    monkeypatch.setattr(linear, "solve_limited", None)
-    monkeypatch.setattr(linear.all_pairs, "attempts", lambda *_: [])
+    monkeypatch.setattr(linear, "solve_limited", lambda *_: pytest.fail("all pairs were needed"))
 
 
 def buyers_of(values, budgets, total, keeps_money=False):

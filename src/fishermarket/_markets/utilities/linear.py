@@ -14,6 +14,8 @@ from fishermarket._markets.utilities._base import Utility
 from fishermarket._markets.utilities._regret import regret
 from fishermarket._markets.utilities._subnormal import FAINT, Raised, then_raised, with_even_rows
 
+_BLOCK = 65_536
+
 
 class Linear(Utility):
     name = "linear"
@@ -73,11 +75,16 @@ class Linear(Utility):
         # A free good is infinitely attractive to those who value it, and worth 0 to the others.
         prices = backend.xp.where(prices == 0, 5e-324, prices)
         if not is_sparse(valuations):
-            return backend.max(valuations / prices[:, None, :], 2)
+            # On the host, blocks of rows stay in cache, and need no second table.
+            count, n, m = valuations.shape
+            step = max(_BLOCK // m, 1) if backend.on_host and count == 1 else n
+            blocks = (valuations[:, low : min(low + step, n), :] for low in range(0, n, step))
+            best = [backend.max(block / prices[:, None, :], 2) for block in blocks]
+            return best[0] if len(best) == 1 else backend.concat(best, 1)
         rates, starts = valuations.data / prices[0][valuations.indices], valuations.indptr
-        best, filled = np.zeros(market.budgets.shape), np.flatnonzero(np.diff(starts))
-        best[0, filled] = np.maximum.reduceat(rates, starts[filled])
-        return best
+        most, filled = np.zeros(market.budgets.shape), np.flatnonzero(np.diff(starts))
+        most[0, filled] = np.maximum.reduceat(rates, starts[filled])
+        return most
 
 
 UTILITY = Linear
