@@ -7,10 +7,13 @@ import json
 import os
 import resource
 import signal
+import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
+import large_families
 import numpy as np
 import psutil
 import scipy.sparse as sp
@@ -31,6 +34,14 @@ VALUATIONS = {
     "ties": lambda size: np.random.default_rng(0).integers(0, 3, (size, size)).astype(float),
     "sparse": sparse,
 }
+
+
+def market_of(kind, size):
+    if kind == "jobs":
+        return fm.Market(**large_families.jobs(size), max_total=1)
+    if kind == "ads":
+        return fm.Market(**large_families.ads(np.random.default_rng(0), 1000, size))
+    return fm.Market(VALUATIONS[kind](size))
 
 
 def peak_bytes():
@@ -61,8 +72,23 @@ def interrupt(market, backend, delay):
     raise SystemExit("the solve ended before Ctrl-C")
 
 
+def footprint(*arguments):
+    """Run this file with `arguments`, and return its figures."""
+    paths = Path(__file__).parents[1] / "tests", *os.environ.get("PYTHONPATH", "").split(os.pathsep)
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))}
+    # A child starts with its parent's peak memory on record, so a small process starts it.
+    launch = [sys.executable, "-c", "import subprocess, sys; subprocess.check_call(sys.argv[1:])"]
+    figures = json.loads(
+        subprocess.check_output(
+            [*launch, sys.executable, __file__, *map(str, arguments)], env=environment
+        )
+    )
+    assert figures.get("error", 0) <= 1e-8
+    return figures
+
+
 if __name__ == "__main__":
     kind, size, backend, *delay = sys.argv[1:]
-    fm.solve(fm.Market(VALUATIONS[kind](16 if kind == "batch" else 700)), backend=backend)
-    job = fm.Market(VALUATIONS[kind](int(size))), backend
+    fm.solve(market_of(kind, 16 if kind == "batch" else 700), backend=backend)
+    job = market_of(kind, int(size)), backend
     print(json.dumps(interrupt(*job, float(*delay)) if delay else measure(*job)))

@@ -68,7 +68,7 @@ def tuned(peer, market, tolerances=TOLERANCES, pool=None, sample_size=200):
     """
     sample = market
     if market.batch_shape:
-        sample = fm.Market(*(a[:sample_size] for a in _stacked(market)))
+        sample = fm.Market(*(a[:sample_size] for a in _stacked(market)), **_limits(market))
     trials = []
     for tol in tolerances:
         trials.append(measure(peer.__name__, peer(sample, tol), sample, tol, seconds=0))
@@ -113,10 +113,24 @@ def _stacked(market):
     )
 
 
-class Cone:
-    """min −Σ budget·t over (x, t) with b − A(x, t) in: supplies and x ≥ 0, then n exp cones."""
+def _limits(market):
+    """The peers take limits that are one number for all."""
+    return {"max_each": market.max_each, "max_total": market.max_total}
 
-    def __init__(self, valuations, budgets, supplies, pairs=None, utility_row=2):
+
+class Cone:
+    """min −Σ budget·t over (x, t) with b − A(x, t) in: supplies, x ≥ 0, limits; n exp cones."""
+
+    def __init__(
+        self,
+        valuations,
+        budgets,
+        supplies,
+        pairs=None,
+        utility_row=2,
+        max_each=None,
+        max_total=None,
+    ):
         n, m = self.shape = valuations.shape
         self.i, self.j = i, j = np.nonzero(valuations > 0 if pairs is None else pairs)
         # A buyer who values nothing has no utility to take the logarithm of.
@@ -130,6 +144,12 @@ class Cone:
         self.b = np.zeros(self.A.shape[0])
         self.b[:m], self.b[first + 3 - utility_row] = supplies, 1
         self.b[first + utility_row] = ~active
+        sums = sp.csc_matrix((np.ones(len(i)), (i, each)), shape=(n, len(i) + n))
+        for limit, more in ((max_each, sp.eye(len(i), len(i) + n)), (max_total, sums)):
+            if limit is not None:
+                self.A = sp.vstack([self.A[: self.linear], more, self.A[self.linear :]], "csc")
+                self.b = np.insert(self.b, self.linear, np.full(more.shape[0], limit))
+                self.linear += more.shape[0]
         # The peers cope better with costs of at most 1.
         self.money = budgets.max()
         self.c = np.concatenate([np.zeros(len(i)), -budgets / self.money])
@@ -153,6 +173,7 @@ def _one_at_a_time(market, models, solve):
 
 
 def _cones(market, **options):
+    options |= _limits(market)
     return [Cone(*member, **options) for member in zip(*_stacked(market), strict=True)]
 
 
@@ -212,7 +233,7 @@ def Moreau(market, tol):
 
     stacked = _stacked(market)
     pairs = stacked[0].any(axis=0)
-    cones = [Cone(*member, pairs=pairs) for member in zip(*stacked, strict=True)]
+    cones = _cones(market, pairs=pairs)
     first, pattern = cones[0], cones[0].A.tocsr()
     values = np.array([cone.A.tocsr().data for cone in cones])
     costs, bounds = np.array([cone.c for cone in cones]), np.array([cone.b for cone in cones])
@@ -296,4 +317,47 @@ def proportional_response(market, tol):
     return run
 
 
-FIRST_ORDER = (SCS, proportional_response)
+def projected_gradient(market, tol):
+    """Gradient steps on the Eisenberg-Gale program of one market, with a line search.
+
+    Each good's shares are projected on the simplex. Below its proportional share, a buyer's
+    logarithm is continued as a parabola, so that the gradient stays bounded.
+    """
+    valuations, budgets, supplies = (a[0] for a in _stacked(market))
+
+    def run():
+        end, v = time.perf_counter() + PATIENCE, np.ascontiguousarray((valuations * supplies).T)
+        least, ranks = v.sum(axis=0) * budgets / budgets.sum(), np.arange(1, len(budgets) + 1)
+
+        def value(x):
+            u = np.einsum("ji,ji->i", v, x)
+            kept = np.maximum(u, least)
+            below = (u - kept) / least
+            return budgets @ (np.log(kept) + below - below**2 / 2), budgets * (1 - below) / kept
+
+        def projected(y):
+            levels = (np.cumsum(-np.sort(-y, axis=1), axis=1) - 1) / ranks
+            return np.maximum(y - levels.max(axis=1, keepdims=True), 0, out=y)
+
+        x, length = np.tile(budgets / budgets.sum(), (len(v), 1)), 1.0
+        height, beta = value(x)
+        for step in range(10**9):
+            gradient = v * beta
+            if step % 20 == 0:
+                answer = gradient.max(axis=1) / supplies, x.T * supplies
+                if errors(market, *answer)[0] <= tol or time.perf_counter() > end:
+                    return answer
+            length *= 1.1
+            while True:
+                trial = projected(x + length * gradient)
+                move, (higher, new) = trial - x, value(trial)
+                promised = np.vdot(gradient, move) - np.vdot(move, move) / (2 * length)
+                if higher >= height + promised - 1e-15 * abs(height):
+                    break
+                length /= 2
+            x, height, beta = trial, higher, new
+
+    return run
+
+
+FIRST_ORDER = (SCS, proportional_response, projected_gradient)

@@ -1,22 +1,7 @@
 """Memory, growth with size, and the wait after Ctrl-C. Each job has a process of its own."""
 
-import json
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
-
-
-def footprint(*arguments):
-    script = Path(__file__).with_name("footprint.py")
-    # A child starts with its parent's peak memory on record, so a small process starts it.
-    launch = [sys.executable, "-c", "import subprocess, sys; subprocess.check_call(sys.argv[1:])"]
-    figures = json.loads(
-        subprocess.check_output([*launch, sys.executable, script, *map(str, arguments)])
-    )
-    assert figures.get("error", 0) <= 1e-8
-    return figures
+from footprint import footprint
 
 
 @pytest.mark.parametrize(
