@@ -178,7 +178,7 @@ def test_a_small_move_skips_the_first_levels(monkeypatch, no_fallback, utility, 
     market = fm.Market(valuations, budgets, supplies, utility)
     cold = fm.solve(market, exact=True)
     levels, sharpen = [], working_set.sharpen
-    monkeypatch.setattr(working_set, "sharpen", lambda *a: levels.append(a[2]) or sharpen(*a))
+    monkeypatch.setattr(working_set, "sharpen", lambda *a: levels.append(a[3]) or sharpen(*a))
     warm = fm.solve(market, start=start, exact=True)
     assert levels[0] > 50
     assert ((warm.allocation > 0) != (start.allocation > 1e-4)).sum() > 0

@@ -29,23 +29,28 @@ def best_rates(market: Sides, prices: Array, among: Pairs | None = None) -> Arra
     return np.maximum(rates, 1.0) if market.keeps_money else rates
 
 
-def better_than(market: Sides, prices: Array, rates: Array) -> tuple[Pairs, float]:
-    """The best few of the pairs that offer a buyer more than `rates`, and the largest gain."""
+def offering(market: Sides, prices: Array, rates: Array) -> Pairs:
+    """The pairs that offer a buyer with money more than `rates`."""
     bar, backend = np.where(market.budgets > 0, rates, np.inf), market.backend
     if market.sparse:
         matrix = market.valuations
         offers = matrix.data * _per_money(market, prices).take(matrix.indices)
         at = np.flatnonzero(offers > bar.repeat(np.diff(matrix.indptr)))
         buyer, good = np.searchsorted(matrix.indptr, at, "right") - 1, matrix.indices[at]
-        found = Pairs(*market.oriented(buyer, good), matrix.data[at])
-    else:
-        xp, bars, m = backend.xp, backend.floats(bar)[:, None], market.shape[1]
-        places = [
-            rows.start * m + to_numpy(xp.nonzero(xp.reshape(offers > bars[rows, :], (-1,)))[0])
-            for rows, offers in _offers(market, prices)
-        ]
-        buyer, good = np.divmod(np.concatenate(places), m)
-        found = market.pairs_at(*market.oriented(buyer, good))
+        return Pairs(*market.oriented(buyer, good), matrix.data[at])
+    xp, bars, m = backend.xp, backend.floats(bar)[:, None], market.shape[1]
+    places = [
+        rows.start * m + to_numpy(xp.nonzero(xp.reshape(offers > bars[rows, :], (-1,)))[0])
+        for rows, offers in _offers(market, prices)
+    ]
+    buyer, good = np.divmod(np.concatenate(places), m)
+    return market.pairs_at(*market.oriented(buyer, good))
+
+
+def better_than(market: Sides, prices: Array, rates: Array) -> tuple[Pairs, float]:
+    """The best few of the pairs that offer a buyer more than `rates`, and the largest gain."""
+    found = offering(market, prices, rates)
+    buyer, good = market.oriented(found.long, found.short)
     gains = (
         np.minimum(found.values * _per_money(market, prices)[good] / rates[buyer] - 1, 1e6) + 1e-15
     )

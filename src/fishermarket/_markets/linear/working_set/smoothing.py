@@ -11,7 +11,6 @@ import numpy as np
 from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Solver
 from fishermarket._markets.linear.working_set.bids import FLOOR, GROWTH, Bids
-from fishermarket._markets.linear.working_set.dense import DenseKernel
 from fishermarket._markets.linear.working_set.shortlist import Shortlist
 from fishermarket._markets.linear.working_set.sides import Sides
 from fishermarket._markets.linear.working_set.smoothed import Kernel, Smoothed, State
@@ -33,9 +32,8 @@ class Estimate(NamedTuple):
     distance: float
 
 
-def sharpen(market: Sides, potentials: Array, r: float) -> Estimate:
+def sharpen(market: Sides, kernel: Kernel, potentials: Array, r: float) -> Estimate:
     """Raise the sharpness from `r` until the pairs are little more than a forest."""
-    kernel: Kernel = Shortlist.whole(market) if market.sparse else DenseKernel(market)
     live, trend, growth = market.weights > 0, np.zeros(market.short), 1
     while True:
         # φ lies about trend/r from its limit, which predicts its next move.

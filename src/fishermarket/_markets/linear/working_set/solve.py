@@ -8,18 +8,20 @@ the whole market.
 
 import numpy as np
 
-from fishermarket._backends.arrays import Array, is_sparse, to_numpy
+from fishermarket._backends.arrays import Array
 from fishermarket._ipm.control import Control
-from fishermarket._markets.chunk import Answer, Chunk, Guess
+from fishermarket._markets.chunk import Answer, Chunk
 from fishermarket._markets.linear.all_pairs import after
 from fishermarket._markets.linear.scaled import price_missing_goods
 from fishermarket._markets.linear.tables import table_of
 from fishermarket._markets.linear.working_set.bids import GROWTH
+from fishermarket._markets.linear.working_set.dense import DenseKernel
+from fishermarket._markets.linear.working_set.earlier import from_earlier
 from fishermarket._markets.linear.working_set.pricing import best_rates, better_than
 from fishermarket._markets.linear.working_set.restricted import solve_restricted
 from fishermarket._markets.linear.working_set.shortlist import Shortlist
 from fishermarket._markets.linear.working_set.sides import Pairs, Sides
-from fishermarket._markets.linear.working_set.smoothing import SHARPEST, Estimate, sharpen
+from fishermarket._markets.linear.working_set.smoothing import Estimate, sharpen
 from fishermarket._status import Status
 
 _ROUNDS = 12
@@ -35,8 +37,14 @@ def solve_on_working_set(
         or not np.isfinite(market.rough[market.short_amounts > 0]).all()
     ):
         return None
-    warm = None if chunk.guess is None else _from_earlier(market, chunk.guess)
-    estimate, blur = sharpen(market, *(warm or (market.rough, GROWTH))), 0.1
+    begun = None if chunk.guess is None else from_earlier(market, chunk.guess)
+    if begun is None:
+        begun = (
+            Shortlist.whole(market) if market.sparse else DenseKernel(market),
+            market.rough,
+            GROWTH,
+        )
+    estimate, blur = sharpen(market, *begun), 0.1
     limit, answer = limit if isinstance(limit, int) else int(limit[0]), None
     for _ in range(_ROUNDS):
         if not (estimate.shortlist.pooled.any() or estimate.shortlist.nodes.size):
@@ -73,46 +81,6 @@ def solve_on_working_set(
     if answer.status[0] and answer.iterations[0] < limit:
         answer.status[0] = Status.NUMERICAL_FAILURE
     return _for_all_pairs(market, chunk, pairs, answer)
-
-
-def _from_earlier(market: Sides, guess: Guess) -> tuple[Array, float] | None:
-    """The potentials of an earlier answer, and a sharpness that suits how wrong it now is."""
-    prices, allocation = to_numpy(guess.prices)[0], guess.allocation
-    if not is_sparse(allocation):
-        allocation, floats = allocation[0, ...], market.backend.floats
-        spent, sold = (
-            to_numpy(allocation @ floats(prices)),
-            to_numpy(market.backend.sum(allocation, 0)),
-        )
-    else:
-        spent, sold = allocation @ prices, allocation.sum(axis=0)
-    if market.sparse:
-        gained = market.valuations.multiply(allocation).sum(axis=1)
-    else:
-        gained = to_numpy(
-            market.backend.row_dot(market.valuations[None, ...], allocation[None, ...])
-        )[0]
-    budgets, supplies = market.oriented(market.long_amounts, market.short_amounts)
-    if market.keeps_money:
-        kept = np.maximum(budgets - spent, 0)
-        gained, spent = gained + kept, spent + kept
-    else:
-        prices, spent = (a * market.money / spent.sum() for a in (prices, spent))
-    rates = best_rates(market, prices)
-    ratios = spent / budgets, gained / (spent * rates), sold / supplies
-    off = [
-        np.abs(a - 1)[amounts > 0]
-        for a, amounts in zip(ratios, (budgets, budgets, supplies), strict=True)
-    ]
-    r, potentials = (
-        1 / np.concatenate(off).max(initial=1 / SHARPEST),
-        market.potentials(prices, rates),
-    )
-    return (
-        (potentials, float(r))
-        if r > GROWTH and np.isfinite(potentials[market.weights > 0]).all()
-        else None
-    )
 
 
 def _widened(market: Sides, pairs: Pairs, money: Array, more: Pairs, thrifty: Array) -> Shortlist:
