@@ -18,8 +18,8 @@ from fishermarket._markets.linear.tables import maxima
 from fishermarket._markets.linear.working_set.bids import DRAWS, FLOOR, SHARE, Bids, is_crowd, lots
 from fishermarket._markets.linear.working_set.sides import Pairs, Sides
 
-#: A small list has so many spare pairs for each short node and a few more, and a cheap factor.
-_SPARE, _FEW, _CHEAP = 0.3, 300, 150
+#: On so few pairs, a step's time goes on calling NumPy.
+_FEW = 2_500
 
 
 class Shortlist:
@@ -71,7 +71,10 @@ class Shortlist:
     @cached_property
     def is_small(self) -> bool:
         """Whether an interior-point step on these pairs costs little more than one on a forest."""
-        return self._spare <= _SPARE * self.market.short + _FEW and self.factoring < _CHEAP
+        if self._spare > self.market.short + _FEW:
+            return False
+        # A step's other work costs some 15 products, and 75 on a long list.
+        return self.factoring < 75 - 60 * _FEW / (len(self.money) / 3 + _FEW)
 
     @cached_property
     def factoring(self) -> int:
@@ -80,7 +83,7 @@ class Shortlist:
 
         longs, shorts, pairs = len(self.nodes), self.market.short, len(self.money)
         parts = 0
-        if self._spare < shorts > _FEW:
+        if self._spare < shorts > _FEW / 10:
             # Each further component leaves one more pair to close a cycle.
             graph = graph_of(
                 np.arange(longs).repeat(self.counts), longs + self.pairs.short, longs + shorts
