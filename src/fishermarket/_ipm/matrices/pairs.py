@@ -5,10 +5,11 @@ The variables are flat: one for each pair, then k runs of one for each buyer.
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from fishermarket._backends.arrays import Array
+from fishermarket._backends.arrays import Array, graph_of
 from fishermarket._backends.base import Solver
 from fishermarket._backends.memory import require_memory
 from fishermarket._backends.numpy_backend import factor_one
@@ -18,15 +19,28 @@ from fishermarket._ipm.matrices.sparse_cholesky import SparseCholesky
 _LARGEST_DENSE_ORDER = 12_000
 
 
-def factoring_cost(buyers: int, goods: int, pairs: int, uses: int) -> tuple[float, float]:
-    """Rough nanoseconds for each of so many factorisations: sparse, and reduced to a dense one."""
-    order = min(buyers, goods)
-    # In a random graph, about one row fills in for every four pairs beyond a spanning tree.
-    filled = min(order, max(pairs - buyers - goods, 0) / 4)
-    ordering = (2 * pairs**2 / max(order, 1) + 500 * pairs + 200_000) / uses
-    sparse = filled**3 / 7 + ordering + 10 * pairs * (pairs / max(buyers, goods))
-    dense = order**3 / 120 + 5 * order**2 + min(_gram_costs(buyers, goods, pairs))
-    return sparse, dense if order <= _LARGEST_DENSE_ORDER else math.inf
+def _fill_cost(buyer: Array, good: Array, shape: tuple[int, int], rival: float) -> float:
+    """Rough nanoseconds that fill-in adds to a sparse factorisation, given its `rival`'s."""
+    from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+
+    def if_random(components: int) -> float:
+        # In a random graph, about one row fills in for every four pairs that close a cycle.
+        return min(*shape, max(len(buyer) - sum(shape) + components, 0) / 4) ** 3 / 7
+
+    # A closer look is worth its time only where a factorisation takes many times as long.
+    if rival < 10 * (100 * len(buyer) + 200_000):
+        return if_random(0)
+    graph = graph_of(buyer, shape[0] + good, sum(shape))
+    cost = if_random(connected_components(graph, directed=False)[0])
+    if max(np.bincount(buyer).max(initial=0), np.bincount(good).max(initial=0)) ** 2 > 100 * len(
+        buyer
+    ):
+        return cost  # A hub leaves no band, and SciPy would sort its pairs in quadratic time.
+    # Buyers who are alike make a band, whose factor stays within the band.
+    place = np.argsort(reverse_cuthill_mckee(graph))
+    ends, widths = (place[buyer], place[shape[0] + good]), np.zeros(sum(shape))
+    np.maximum.at(widths, np.maximum(*ends), np.abs(ends[0] - ends[1]).astype(float))
+    return min(cost, float(widths @ widths) / 4)
 
 
 def _gram_costs(buyers: int, goods: int, pairs: int) -> tuple[float, float]:
@@ -53,12 +67,18 @@ class Bipartite:
         n, m = shape
         self.buyer, self.good, self.buyers, self.goods = buyer, good, n, m
         self.starts = np.searchsorted(buyer, np.arange(n + 1))
-        sparse, dense = factoring_cost(n, m, len(buyer), uses)
-        self.dense = dense < sparse
-        if self.dense:
-            require_memory(32 * min(n, m) ** 2, "this market's Newton step", "use a smaller market")
-        else:
-            self._lay_out_upper_triangle()
+        order, pairs = min(n, m), len(buyer)
+        dense = order**3 / 120 + 5 * order**2 + min(_gram_costs(n, m, pairs))
+        dense = dense if order <= _LARGEST_DENSE_ORDER else math.inf
+        # The ordering is found once, for all the `uses`.
+        sparse = (
+            2 * pairs**2 / max(order, 1) + 500 * pairs + 200_000
+        ) / uses + 10 * pairs**2 / max(n, m)
+        if sparse < dense:
+            sparse += _fill_cost(buyer, good, shape, dense)
+        #: Rough nanoseconds for each factorisation, and whether the dense one is the quicker.
+        self.cost, self.dense = min(sparse, dense), dense < sparse
+        self.upper: Any = None
 
     def _lay_out_upper_triangle(self) -> None:
         """Goods come first; a buyer's column is that buyer's pairs, then the diagonal."""
@@ -78,6 +98,8 @@ class Bipartite:
         diagonal[diagonal == 0] = 1.0
         if self.dense:
             return self._factor_reduced(joint, diagonal)
+        if self.upper is None:
+            self._lay_out_upper_triangle()
         self.upper.data[self.diagonal_places], self.upper.data[self.pair_places] = diagonal, joint
         solve = self.cholesky.factor(self.upper)
         return lambda r: solve(r[0])[None]
@@ -87,6 +109,7 @@ class Bipartite:
         from scipy.sparse import csr_array
 
         n, m = self.buyers, self.goods
+        require_memory(32 * min(n, m) ** 2, "this market's Newton step", "use a smaller market")
         small, large = slice(m), slice(m, None)
         if m > n:
             small, large = large, small

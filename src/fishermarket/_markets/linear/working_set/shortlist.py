@@ -11,9 +11,9 @@ from typing import Any, Self
 import numpy as np
 
 from fishermarket._backends import NUMPY
-from fishermarket._backends.arrays import Array, graph_of
+from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Solver
-from fishermarket._ipm.matrices.pairs import Bipartite, factoring_cost
+from fishermarket._ipm.matrices.pairs import Bipartite
 from fishermarket._markets.linear.tables import maxima
 from fishermarket._markets.linear.working_set.bids import DRAWS, FLOOR, SHARE, Bids, is_crowd, lots
 from fishermarket._markets.linear.working_set.sides import Pairs, Sides
@@ -79,17 +79,7 @@ class Shortlist:
     @cached_property
     def factoring(self) -> int:
         """What a factorisation costs, in products with the Hessian."""
-        from scipy.sparse.csgraph import connected_components
-
-        longs, shorts, pairs = len(self.nodes), self.market.short, len(self.money)
-        parts = 0
-        if self._spare < shorts > _FEW / 10:
-            # Each further component leaves one more pair to close a cycle.
-            graph = graph_of(
-                np.arange(longs).repeat(self.counts), longs + self.pairs.short, longs + shorts
-            )
-            parts = connected_components(graph, directed=False)[0]
-        return int(min(factoring_cost(longs, shorts, pairs + parts, 2)) / (4 * pairs + 30_000))
+        return int(self._blocks.cost / (4 * len(self.money) + 30_000))
 
     @cached_property
     def _logs(self) -> Array:
