@@ -48,11 +48,17 @@ class MarketMatrix(Batched):
         backend, m = self.backend, self.goods
         joint = backend.defer(d) * self.G
         goods, buyers = backend.sum(d[:, :, :m], 1), backend.row_dot(joint, self.G)
-        if m <= buyers.shape[1]:
-            solve = _eliminate(backend, joint[:, :, :m], buyers, goods)
-            return lambda r: backend.concat(solve(r[:, m:], r[:, :m])[::-1], 1)
-        solve = _eliminate(backend, joint[:, :, :m].mT, goods, buyers)
-        return lambda r: backend.concat(solve(r[:, :m], r[:, m:]), 1)
+        return factor_blocks(backend, joint[:, :, :m], goods, buyers)
+
+
+def factor_blocks(backend: Backend, joint: Array, goods: Array, buyers: Array) -> Solver:
+    """Factor the diagonal blocks of goods and then of buyers, which `joint` (K, n, m) joins."""
+    m = goods.shape[1]
+    if m <= buyers.shape[1]:
+        solve = _eliminate(backend, joint, buyers, goods)
+        return lambda r: backend.concat(solve(r[:, m:], r[:, :m])[::-1], 1)
+    solve = _eliminate(backend, joint.mT, goods, buyers)
+    return lambda r: backend.concat(solve(r[:, :m], r[:, m:]), 1)
 
 
 def _eliminate(

@@ -13,7 +13,7 @@ import numpy as np
 
 from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Backend, Batched, Solver
-from fishermarket._ipm.matrices.market import LIFT, _eliminate
+from fishermarket._ipm.matrices.market import LIFT, factor_blocks
 from fishermarket._ipm.matrices.pairs import Bipartite
 
 
@@ -60,11 +60,7 @@ class Totals(Batched):
         backend, m = self.backend, self.first.goods
         goods = backend.sum(d[:, :, :m], 1)
         both = backend.concat([joint[:, :, :m], second[:, :, :m]], 1)
-        if m <= buyers.shape[1]:
-            solve = _eliminate(backend, both, buyers, goods)
-            return lambda r: backend.concat(solve(r[:, m:], r[:, :m])[::-1], 1)
-        solve = _eliminate(backend, both.mT, goods, buyers)
-        return lambda r: backend.concat(solve(r[:, :m], r[:, m:]), 1)
+        return factor_blocks(backend, both, goods, buyers)
 
 
 class PairTotals(Totals):
