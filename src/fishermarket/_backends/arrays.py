@@ -68,7 +68,9 @@ def to_numpy(a: Array) -> Any:
 def as_real_array(a: Any, name: str) -> Array:
     """`a` as an array of real numbers. An array keeps its dtype and is not copied."""
     if is_sparse(a):
-        return _as_csr(a, name)
+        if a.ndim != 2 or a.dtype.kind not in "biuf":
+            raise ValueError(f"sparse {name} must be one 2-D matrix of real numbers")
+        return as_csr(a.astype(np.float64, copy=False))
     if is_foreign(a):
         if namespace(a).isdtype(a.dtype, "complex floating"):
             raise ValueError(f"{name} must hold real numbers, not {a.dtype}")
@@ -93,13 +95,11 @@ def as_real_array(a: Any, name: str) -> Array:
     return array
 
 
-def _as_csr(a: Any, name: str) -> Any:
-    """A float64 CSR array with sorted, distinct entries, sharing memory where it can."""
+def as_csr(a: Any) -> Any:
+    """A CSR array with sorted, distinct entries, sharing memory where it can."""
     from scipy.sparse import csr_array
 
-    if a.ndim != 2 or a.dtype.kind not in "biuf":
-        raise ValueError(f"sparse {name} must be one 2-D matrix of real numbers")
-    matrix = csr_array(a.astype(np.float64, copy=False))
+    matrix = csr_array(a)
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()

@@ -30,7 +30,7 @@ _CURVES = {
 def plot_equilibrium(eq: "Equilibrium", figure: Any = None) -> Any:
     """Each good's price, beside a map of who spends on it."""
     if len(eq.allocation.shape) > 2:
-        raise ValueError("a picture shows one market, not a batch: solve the member on its own")
+        raise ValueError("a picture shows one market, not a batch: pick one, as in eq[0].plot()")
     views.check_solved(eq)
     buyers, goods = eq.allocation.shape
     found, prices = views.purchases(eq), to_numpy(eq.prices)

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 # worse a buy that pair is. A result with no error has no dust.
 _DUST_PER_ERROR = 1e4
 _MOST_DUST = 1e-6
+# A result does not know the supplies, so a good's sales are dust only beside this many units.
+_SMALL_UNIT = 1e-2
 
 _MOST_ROWS = 60
 _ROWS_WHEN_SHORTENED = (15, 5)
@@ -73,7 +75,10 @@ def purchases(eq: "Equilibrium") -> Purchases:
     budget = np.bincount(by_buyer, found.spending)[by_buyer] + _flat(eq.unspent)[by_buyer]
     sold = np.bincount(by_good, found.quantity)[by_good]
     dust = np.minimum(_DUST_PER_ERROR * _flat(eq.error), _MOST_DUST)[found.market]
-    return _select(found, (found.spending > dust * budget) | (found.quantity > dust * sold))
+    # Limits can leave a good unsold, and then its sales are themselves dust.
+    unit = np.where(found.price > 0, _SMALL_UNIT, np.bincount(by_buyer, found.quantity)[by_buyer])
+    of_sales = (found.quantity > dust * sold) & (sold > dust * unit)
+    return _select(found, (found.spending > dust * budget) | of_sales)
 
 
 def purchase_columns(eq: "Equilibrium") -> dict[str, np.ndarray]:

@@ -101,11 +101,16 @@ def _accepted(market: Market, eq: Equilibrium) -> tuple[Array, Array]:
             f"certify is for markets without limits, and this one has {' and '.join(limits)}. "
             "With limits an equilibrium need not be made of fractions: use exact=True and verify"
         )
+    if any(own is None for own in market._unrounded.values()):
+        raise ValueError(
+            "these valuations were rounded to floats to keep them sparse, so a proof would be of "
+            "another market: scale them to whole numbers below 2**63, or give Market a dense table"
+        )
     prices = to_numpy(as_real_array(eq.prices, "prices")).astype(np.float64)
     allocation = to_numpy(as_real_array(eq.allocation, "allocation")).astype(np.float64)
     if market.batch_shape or prices.ndim > 1 or allocation.ndim > 2:
-        raise ValueError("certify is for one market, not a batch: solve each member alone")
-    report = verify_market(market, prices, allocation)
+        raise ValueError("certify is for one market, not a batch: pick one, as in market[0], eq[0]")
+    report = verify_market(market._computed(), prices, allocation)
     faults = [
         f"{condition}: {fault}" + f", by {size:.1e}" * (size < np.inf)
         for condition, fault in _FAULTS.items()

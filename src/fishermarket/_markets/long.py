@@ -55,12 +55,14 @@ def factorize(ids: Any, what: str = "ID") -> Coded:
     return Coded(tuple(labels), codes)
 
 
-def matrix(buyers: Coded, goods: Coded, values: Any, dense: bool = False) -> Any:
+def matrix(
+    buyers: Coded, goods: Coded, values: Any, dense: bool = False, dtype: type = np.float64
+) -> Any:
     """Buyers × goods, with 0 for a pair that is not listed; CSR if large and mostly empty.
 
     A pair that is listed twice raises `RepeatedPairError`. The values are not checked.
     """
-    values = np.asarray(values, dtype=np.float64)
+    values = np.asarray(values, dtype=dtype)
     shape, pairs = (len(buyers.labels), len(goods.labels)), (buyers.codes, goods.codes)
     size = shape[0] * shape[1]
     if not dense and size > _SPARSE_PAIRS and len(values) <= _SPARSE_SHARE * size:
@@ -70,7 +72,7 @@ def matrix(buyers: Coded, goods: Coded, values: Any, dense: bool = False) -> Any
         distinct = table.nnz  # repeats have been summed
         table.eliminate_zeros()
     else:
-        table, listed = np.zeros(shape), np.zeros(shape, dtype=bool)
+        table, listed = np.zeros(shape, dtype), np.zeros(shape, dtype=bool)
         table[pairs], listed[pairs] = values, True
         distinct = np.count_nonzero(listed)
     if distinct < len(values):

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
@@ -17,6 +17,7 @@ from fishermarket._backends.arrays import (
     first_bad_cell,
     is_lazy,
     is_sparse,
+    to_numpy,
 )
 from fishermarket._batch.chunks import Input, fits_batch
 from fishermarket._batch.members import Choice, Members
@@ -26,6 +27,8 @@ from fishermarket._markets.chunk import LIMITS
 from fishermarket._markets.labels import AXES, align, from_long
 from fishermarket._markets.unrounded import as_real_and_own
 from fishermarket._wlcp.problem import WLCP
+
+_OPTIONAL = tuple(AXES)[1:]
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -87,8 +90,9 @@ class Market(Members):
     reserves: Array = None
     #: Of "valuations", "budgets" and "supplies", those given as Fractions, Decimals or integers
     #: that float64 would round: the same shape and order, as objects. An integer array that the
-    #: user made needs no entry, since it is kept as it is.
-    _unrounded: ClassVar[Mapping[str, np.ndarray]] = MappingProxyType({})
+    #: user made needs no entry, since it is kept as it is; a sparse one stays integers here.
+    #: None stands for numbers that a sparse matrix could not hold.
+    _unrounded: ClassVar[Mapping[str, Array]] = MappingProxyType({})
 
     def __init__(
         self,
@@ -105,17 +109,24 @@ class Market(Members):
         max_utility: Any = None,
         reserves: Any = None,
     ) -> None:
-        data = (valuations, budgets, supplies, max_each, max_total, max_utility, reserves)
-        arrays, buyers, goods = align(dict(zip(AXES, data, strict=True)), buyers, goods)
-        limits = {name: given for name in LIMITS if (given := arrays.pop(name)) is not None}
+        # What is left out costs no time, since a small market is solved in microseconds.
+        arrays = {"valuations": valuations}
+        others = (budgets, supplies, max_each, max_total, max_utility, reserves)
+        for name, given in zip(_OPTIONAL, others, strict=True):
+            if given is not None:
+                arrays[name] = given
+        arrays, buyers, goods = align(arrays, buyers, goods)
         kind = utilities.get(utility)
         preferences = kind.create(rho)
+        limits = {}
         for name, given in arrays.items():
-            if given is not None or name == "valuations":
-                arrays[name], own = as_real_and_own(given, name)
-                if own is not None:
-                    vars(self).setdefault("_unrounded", {})[name] = own
-        valuations, budgets, supplies = arrays.values()
+            if name in LIMITS:
+                limits[name] = given
+                continue
+            arrays[name], own = as_real_and_own(given, name)
+            if own is not None:
+                vars(self).setdefault("_unrounded", {})[name] = own
+        valuations = arrays["valuations"]
         if valuations.ndim < 2 or 0 in valuations.shape[-2:]:
             raise ValueError(
                 "valuations must have the shape (..., buyers, goods), with at least one of "
@@ -124,26 +135,29 @@ class Market(Members):
         n, m = valuations.shape[-2:]
         vars(self).update(
             valuations=valuations,
-            budgets=_amounts(budgets, "budgets", n, "buyers"),
-            supplies=_amounts(supplies, "supplies", m, "goods"),
+            budgets=_amounts(arrays.get("budgets"), "budgets", n, "buyers"),
+            supplies=_amounts(arrays.get("supplies"), "supplies", m, "goods"),
             utility=kind.name,
             rho=None if rho is None else float(rho),
             buyers=_labels(buyers, n, "buyers"),
             goods=_labels(goods, m, "goods"),
         )
-        if is_sparse(valuations) and not preferences.takes_sparse:
+        sparse = is_sparse(valuations)
+        if sparse and not preferences.takes_sparse:
             raise ValueError(f"{kind.name} utility needs dense valuations: call .toarray()")
         for name, given in limits.items():
             if name not in preferences.limits:
                 able = " and ".join(k for k in utilities.NAMES if name in utilities.get(k).limits)
                 raise ValueError(f"{name} is for {able} utilities, not {kind.name}")
             vars(self)[name] = _limit(given, name, valuations)
-        if self.batch_shape and is_sparse(valuations):
+        if len(arrays) == 1:
+            vars(self)["batch_shape"] = tuple(valuations.shape[:-2])
+        if sparse and self.batch_shape:
             raise ValueError(
                 "sparse valuations make one market: budgets and supplies must be 1-D, "
                 "and limits must have no batch dimensions"
             )
-        self._check_values(but=[name for name, given in arrays.items() if given is None])
+        self._check_values(arrays)
 
     @classmethod
     def from_long(
@@ -197,13 +211,20 @@ class Market(Members):
         data = (value, budgets, supplies, max_each, max_total, max_utility, reserves)
         dense = not utilities.get(utility).create(rho).takes_sparse
         given = dict(zip(AXES, data, strict=True))
-        arrays, buyers, goods = from_long(frame, buyer, good, given, buyers, goods, dense)
-        return cls(**arrays, utility=utility, rho=rho, buyers=buyers, goods=goods)
+        arrays, buyers, goods, rounded = from_long(frame, buyer, good, given, buyers, goods, dense)
+        market = cls(**arrays, utility=utility, rho=rho, buyers=buyers, goods=goods)
+        if rounded:
+            vars(market)["_unrounded"] = {**market._unrounded, "valuations": None}
+        return market
 
     @cached_property
     def batch_shape(self) -> tuple[int, ...]:
         """The broadcast leading dimensions; ``()`` for one market."""
-        return batch_shape(**{k: tuple(a.shape[:-ndim]) for k, (a, ndim) in self._inputs().items()})
+        leading = {}
+        for name, axes in AXES.items():
+            if getattr(a := getattr(self, name), "ndim", 0) > len(axes):
+                leading[name] = tuple(a.shape[: -len(axes)])
+        return batch_shape(**leading)
 
     def to_wlcp(self) -> WLCP:
         """The paper's A, b and w for a linear market.
@@ -230,6 +251,13 @@ class Market(Members):
         market._check_values()
         return market
 
+    def _computed(self) -> Self:
+        """With NumPy arrays in place of lazy ones."""
+        lazy = {name: to_numpy(a) for name in AXES if is_lazy(a := getattr(self, name))}
+        market = copy.copy(self) if lazy else self
+        vars(market).update(lazy)
+        return market
+
     def _limits(self) -> dict[str, Array]:
         """Those that are given, but for a single number that limits nothing."""
         if vars(self).keys().isdisjoint(LIMITS):
@@ -245,26 +273,29 @@ class Market(Members):
             "supplies": Input(self.supplies, 1),
         }
         for name, a in self._limits().items():
-            a, ndim = np.array(a) if type(a) is float else a, len(AXES[name])
-            inputs[name] = Input(a if a.ndim >= ndim else a[(*[None] * (ndim - a.ndim), ...)], ndim)
+            inputs[name] = Input(_with_axes(a, name), len(AXES[name]))
         return inputs
 
     def _preferences(self) -> utilities.Utility:
         return utilities.get(self.utility).create(self.rho)
 
-    def _check_values(self, but: Sequence[str] = ()) -> None:
+    def _check_values(self, names: Iterable[str] = AXES) -> None:
         """Refuse a bad value in one market, or in a limit that a whole batch shares."""
-        labels = {"buyer": self.buyers, "good": self.goods}
-        for name, (array, ndim) in self._inputs().items():
-            per_member = self.batch_shape and (name not in LIMITS or array.ndim > ndim)
-            if per_member or name in but or is_lazy(array):
+        for name in names:
+            array = getattr(self, name)
+            if array is None or is_lazy(array) or (self.batch_shape and name not in LIMITS):
                 continue
+            if name in LIMITS:
+                array = _with_axes(array, name)
+                if array.ndim > len(AXES[name]):
+                    continue
             maximum = LIMITS.get(name) == math.inf
             if bad := first_bad_cell(array, infinite=maximum):
                 index, value = bad
+                labels = {"buyer": self.buyers, "good": self.goods}
                 sizes = dict(zip(labels, self.valuations.shape[-2:], strict=True))
                 who = ", ".join(
-                    f"{noun} {i if (names := labels[noun]) is None else names[i]!r}"
+                    f"{noun} {i if (own := labels[noun]) is None else own[i]!r}"
                     for i, noun, size in zip(index, AXES[name], array.shape, strict=True)
                     if size == sizes[noun]
                 )
@@ -306,6 +337,12 @@ def _limit(given: Any, name: str, valuations: Array) -> Array:
         nouns = ", ".join(f"{size} {noun}s" for size, noun in zip(wanted, AXES[name], strict=True))
         raise ValueError(f"{name} must broadcast to (..., {nouns}), not {tuple(array.shape)}")
     return array.toarray() if is_sparse(array) and not is_sparse(valuations) else array
+
+
+def _with_axes(limit: Array, name: str) -> Array:
+    """An array with at least the axes of one market."""
+    a, ndim = np.array(limit) if type(limit) is float else limit, len(AXES[name])
+    return a if a.ndim >= ndim else a[(*[None] * (ndim - a.ndim), ...)]
 
 
 def _labels(given: Any, length: int, name: str) -> tuple[Hashable, ...] | None:

@@ -1,5 +1,6 @@
 """The user's own numbers, kept where float64 would change them."""
 
+import math
 from decimal import Decimal
 from fractions import Fraction
 from numbers import Integral
@@ -7,14 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from fishermarket._backends.arrays import Array, as_real_array
+from fishermarket._backends.arrays import Array, as_csr, as_real_array, is_sparse
 
 #: Every integer below this is a float64.
 _EXACT_INTEGERS = 2**53
 
 
-def as_real_and_own(given: Any, name: str) -> tuple[Array, np.ndarray | None]:
-    """`as_real_array`, and a copy of the cells as objects if float64 would round any of them."""
+def as_real_and_own(given: Any, name: str) -> tuple[Array, Array | None]:
+    """`as_real_array`, and a copy of the cells if float64 would round any of them."""
+    if is_sparse(given):
+        real = as_real_array(given, name)
+        rounded = given.dtype.kind in "iu" and has_large(real.data)
+        return real, as_csr(given) if rounded else None
     array = given
     if isinstance(given, list | tuple):
         try:
@@ -39,6 +44,13 @@ def has_large(array: np.ndarray) -> bool:
 def narrowed(cells: np.ndarray) -> np.ndarray:
     """An object array of numbers as float64, unless that would round any of them."""
     return cells if any(map(_rounds, cells.flat)) else cells.astype(np.float64)
+
+
+def survives(cell: Any) -> bool:
+    """Whether a number is the shortest decimal for its float, which is how `certify` reads that."""
+    if not _rounds(cell):
+        return True
+    return math.isfinite(cell) and Fraction(str(float(cell))) == Fraction(cell)
 
 
 def _rounds(cell: Any) -> bool:

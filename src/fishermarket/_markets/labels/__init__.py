@@ -2,6 +2,7 @@
 
 from fishermarket._markets.labels.align import align, align_limits, strip_labels
 from fishermarket._markets.labels.long_tables import from_long
+from fishermarket._markets.labels.look import could_be_good, is_orderly
 from fishermarket._markets.labels.names import AXES, Labels, closest_order, listing, match
 
 __all__ = [
@@ -10,7 +11,9 @@ __all__ = [
     "align",
     "align_limits",
     "closest_order",
+    "could_be_good",
     "from_long",
+    "is_orderly",
     "listing",
     "match",
     "strip_labels",

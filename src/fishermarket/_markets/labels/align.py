@@ -6,10 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from fishermarket._backends.arrays import as_real_array, is_sparse
 from fishermarket._markets.chunk import LIMITS
 from fishermarket._markets.labels.look import refuse_long
 from fishermarket._markets.labels.names import AXES, Labelled, Labels, listing, match, unique
-from fishermarket._markets.labels.tables import Table, check_number, frame_values, is_a, is_mapping
+from fishermarket._markets.labels.tables import (
+    Table,
+    check_number,
+    frame_values,
+    is_a,
+    is_mapping,
+    is_nested,
+)
 from fishermarket._markets.labels.xarrays import line_up
 from fishermarket._markets.unrounded import narrowed
 
@@ -27,7 +35,7 @@ def align(
     goods = None if goods is None else unique(goods, "goods")
     if _UNLABELLED.issuperset(map(type, given.values())):
         return given, buyers, goods
-    arrays = dict(given)
+    arrays, explicit = dict(given), {"buyers": buyers, "goods": goods}
     valuations: Any = given.get("valuations")
     for what, data in given.items():
         if is_a(data, "xarray", "Dataset"):
@@ -36,6 +44,8 @@ def align(
         arrays["valuations"], buyers, goods = _from_table(table, given, buyers, goods)
     elif is_mapping(valuations):
         arrays["valuations"], buyers, goods = _from_mapping(valuations, buyers, goods)
+    # Outside pandas, a table cannot share its names with a Series through an index.
+    foreign = is_a(valuations, "xarray", "DataArray") or (table is not None and table.index is None)
     if "xarray" in sys.modules:
         arrays = line_up(arrays, buyers, goods)
     for what, data in arrays.items():
@@ -44,14 +54,17 @@ def align(
         if what == "valuations":
             if isinstance(data, Labelled):
                 arrays[what], buyers, goods = _named(data, buyers, goods, "DataArray")
+        elif what == "max_each" and is_nested(data):
+            arrays[what] = _by_pair(data, buyers, goods, valuations)
         elif what == "max_each":
             arrays[what], buyers, goods = _aligned_table(data, buyers, goods, what)
-        elif AXES[what] == ("good",):
-            data = _completed(data, goods, LIMITS.get(what))
-            arrays[what], goods = _aligned(data, goods, what, "goods")
         else:
-            data = _completed(data, buyers, LIMITS.get(what))
-            arrays[what], buyers = _aligned(data, buyers, what, "buyers")
+            side = f"{AXES[what][0]}s"
+            names = buyers if side == "buyers" else goods
+            numbered = foreign and explicit[side] is None and not is_mapping(data)
+            data = _completed(data, names, LIMITS.get(what))
+            arrays[what], names = _aligned(data, names, what, side, numbered)
+            buyers, goods = (names, goods) if side == "buyers" else (buyers, names)
     return arrays, buyers, goods
 
 
@@ -76,9 +89,10 @@ def _from_table(
 ) -> tuple[Any, Labels | None, Labels | None]:
     if goods is None:
         refuse_long(table)
-    _refuse_as_data(table.headings, given.get("budgets"), "budget", "a column", "a good")
+    for keyword in ("budgets", "max_total", "max_utility"):
+        _refuse_as_data(table.headings, given, keyword, "a column", "a good")
     data = table.labelled("valuations")
-    _refuse_as_data(data.axes[0] or (), given.get("supplies"), "supply", "a row", "a buyer")
+    _refuse_as_data(data.axes[0] or (), given, "supplies", "a row", "a buyer")
     return _named(data, buyers, goods, "table" if table.index is None else "DataFrame")
 
 
@@ -99,16 +113,18 @@ def _named(
     return data.values, found[0], found[1]
 
 
-def _refuse_as_data(names: Labels, given: Any, word: str, line: str, role: str) -> None:
+def _refuse_as_data(
+    names: Labels, given: dict[str, Any], keyword: str, line: str, role: str
+) -> None:
     """A file's budget column or supply row, loaded as a table, must not turn into valuations."""
-    if given is not None:
+    if given.get(keyword) is not None:
         return
-    plural = {"budget": "budgets", "supply": "supplies"}[word]
+    singular = {"budgets": "budget", "supplies": "supply"}.get(keyword)
     for name in names:
-        if isinstance(name, str) and name.strip().casefold() in (word, plural):
+        if isinstance(name, str) and name.strip().casefold() in (singular, keyword):
             raise ValueError(
-                f"valuations has {line} named {name!r}: take it out and pass it as {plural}=, "
-                f"or, if it really is {role}, pass {plural}= explicitly"
+                f"valuations has {line} named {name!r}: take it out and pass it as {keyword}=, "
+                f"or, if it really is {role}, pass {keyword}= explicitly"
             )
 
 
@@ -147,6 +163,40 @@ def _completed(data: Any, names: Labels | None, default: Any) -> Any:
     return dict.fromkeys(names or (), default) | dict(data)
 
 
+def _by_pair(data: Any, buyers: Labels | None, goods: Labels | None, valuations: Any) -> Any:
+    """`max_each` from ``{buyer: {good: limit}}``, sparse if the valuations are."""
+    if buyers is None or goods is None:
+        side = "buyers" if buyers is None else "goods"
+        raise ValueError(f"max_each given by name needs named {side}: pass {side}= or a DataFrame")
+    match(tuple(_completed(data, buyers, {})), buyers, "max_each", "buyers")
+    column = {good: j for j, good in enumerate(goods)}
+
+    def limits(row: Any) -> np.ndarray:
+        if not is_mapping(row):
+            whole = as_real_array(_aligned(row, goods, "max_each", "goods")[0], "max_each")
+            if whole.shape not in ((), (1,), (len(goods),)):
+                raise ValueError(
+                    f"a row of max_each has shape {whole.shape} for {len(goods)} goods"
+                )
+            return np.broadcast_to(whole, len(goods))
+        if unknown := [good for good in row if good not in column]:
+            raise ValueError(f"max_each names what is not among the goods: {listing(unknown)}")
+        whole = np.full(len(goods), np.inf)
+        for good, cell in row.items():
+            check_number(cell, f"max_each, entry {good!r}")
+            whole[column[good]] = cell
+        return whole
+
+    if not is_sparse(valuations) or valuations.shape != (len(buyers), len(goods)):
+        return np.array([limits(data.get(buyer, {})) for buyer in buyers])
+    table = as_real_array(valuations, "valuations").copy()
+    table.data[:] = np.inf
+    for buyer, start, end in zip(buyers, table.indptr, table.indptr[1:], strict=False):
+        if buyer in data:
+            table.data[start:end] = limits(data[buyer])[table.indices[start:end]]
+    return table
+
+
 def _aligned_table(
     data: Any, buyers: Labels | None, goods: Labels | None, what: str
 ) -> tuple[Any, Labels | None, Labels | None]:
@@ -157,16 +207,6 @@ def _aligned_table(
         values, goods = _in_order(data.values, data.axes[1], goods, what, "goods")
         values, buyers = _in_order(values.swapaxes(-1, -2), data.axes[0], buyers, what, "buyers")
         return values.swapaxes(-1, -2), buyers, goods
-    if is_mapping(data) and any(map(is_mapping, data.values())):
-        if buyers is None:
-            raise ValueError(
-                f"{what} given by name needs named buyers: pass buyers= or a DataFrame"
-            )
-        rows = _completed(data, buyers, {})
-        match(tuple(rows), buyers, what, "buyers")
-        whole = (_completed(rows[name], goods, np.inf) for name in buyers)
-        limits = (_aligned(row, goods, what, "goods")[0] for row in whole)
-        return np.array(np.broadcast_arrays(*limits)), buyers, goods
     if not (is_mapping(data) or is_a(data, "pandas", "Series")):
         return data, buyers, goods
     own = set(data.keys())
@@ -180,8 +220,13 @@ def _aligned_table(
     return values, buyers, goods
 
 
-def _aligned(data: Any, names: Labels | None, what: str, side: str) -> tuple[Any, Labels | None]:
-    """A number for each of `names`, in their order. A wide table is a batch, a row per market."""
+def _aligned(
+    data: Any, names: Labels | None, what: str, side: str, numbered: bool = False
+) -> tuple[Any, Labels | None]:
+    """A number for each of `names`, in their order. A wide table is a batch, a row per market.
+
+    With `numbered`, labels from 0 up that are not the names stand for positions.
+    """
     if is_mapping(data):
         if names is None:
             raise ValueError(f"{what} given by name need named {side}: pass {side}= or a DataFrame")
@@ -200,7 +245,10 @@ def _aligned(data: Any, names: Labels | None, what: str, side: str) -> tuple[Any
             data = Labelled(data.values[:, 0], (unique(table.frame.index, what),))
     if not isinstance(data, Labelled):
         return data, names
-    return _in_order(data.values, data.axes[-1], names, what, side)
+    own = data.axes[-1]
+    if numbered and own and names and set(names) != set(own) == set(range(len(names))):
+        return _in_order(data.values, own, None, what, side)[0], names
+    return _in_order(data.values, own, names, what, side)
 
 
 def _in_order(

@@ -1,16 +1,19 @@
 """A market's arrays from a table with a row per buyer and good."""
 
 from collections.abc import Hashable
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from fishermarket._backends.arrays import as_real_array, is_sparse
 from fishermarket._backends.memory import require_memory
+from fishermarket._markets.chunk import LIMITS
 from fishermarket._markets.labels.align import align
 from fishermarket._markets.labels.names import AXES, Labels, listing, unique
-from fishermarket._markets.labels.tables import Table, is_mapping, numbers
+from fishermarket._markets.labels.tables import Table, is_mapping, is_nested, numbers
 from fishermarket._markets.long import Coded, factorize, matrix
+from fishermarket._markets.unrounded import survives
 
 
 def from_long(
@@ -21,8 +24,11 @@ def from_long(
     buyers: Any,
     goods: Any,
     dense: bool,
-) -> tuple[dict[str, Any], Labels, Labels]:
-    """Like `align`, where the valuations in `given`, and any text there, are headings."""
+) -> tuple[dict[str, Any], Labels, Labels, bool]:
+    """Like `align`, where the valuations in `given`, and any text there, are headings.
+
+    The last result says whether the valuations had to be rounded.
+    """
     table = _table(frame)
     headed = {k: h for k, h in given.items() if k == "valuations" or isinstance(h, str)}
     if len({buyer, good, headed["valuations"]}) < 3:
@@ -39,6 +45,8 @@ def from_long(
     }
     buyers, goods = (side.labels for side in sides.values())
     arrays = {name: a for name, a in given.items() if name not in headed and a is not None}
+    # Limits by pair wait for the valuations, since they are as sparse as those.
+    by_pair = {"max_each": arrays.pop("max_each")} if is_nested(arrays.get("max_each")) else {}
     if arrays:
         arrays = align(arrays, buyers, goods)[0]
     # Only dense valuations can meet a batch.
@@ -49,16 +57,22 @@ def from_long(
     if dense:
         cure = "only one linear or quasilinear market can stay sparse"
         require_memory(9 * len(buyers) * len(goods), "this market", cure)
+    rounded = False
     for name, heading in headed.items():
         values = numbers(columns[heading], name, heading)
         if len(AXES[name]) == 1:
-            arrays[name] = _one_each(values, sides[AXES[name][0]], heading, AXES[name][0])
+            arrays[name] = _one_each(values, sides[AXES[name][0]], heading, name)
             continue
         arrays[name] = pairs = matrix(sides["buyer"], sides["good"], values, dense)
-        if values.dtype == object and not is_sparse(pairs):
-            arrays[name] = np.zeros(pairs.shape, dtype=object)
-            arrays[name][sides["buyer"].codes, sides["good"].codes] = values
-    return arrays, buyers, goods
+        if values.dtype != object or name != "valuations":
+            continue
+        if not is_sparse(pairs):
+            arrays[name] = matrix(sides["buyer"], sides["good"], values, True, object)
+        elif all(isinstance(cell, Integral) and 0 <= int(cell) < 2**63 for cell in values):
+            arrays[name] = matrix(sides["buyer"], sides["good"], values, False, np.int64)
+        else:
+            rounded = not all(map(survives, set(values)))
+    return arrays | by_pair, buyers, goods, rounded
 
 
 def _table(frame: Any) -> Table:
@@ -99,13 +113,21 @@ def _coded(ids: Any, side: str, wanted: Any) -> Coded:
     return Coded(labels, np.array([position[name] for name in coded.labels])[coded.codes])
 
 
-def _one_each(values: np.ndarray, ids: Coded, heading: Hashable, side: str) -> np.ndarray:
+def _one_each(values: np.ndarray, ids: Coded, heading: Hashable, name: str) -> np.ndarray:
     """The one number that each ID's rows give. Some of them may leave it out."""
+    (side,) = AXES[name]
     rows = np.flatnonzero(values == values)
     source = np.full(len(ids.labels), -1)
     source[ids.codes[rows[::-1]]] = rows[::-1]
+    cure = ""
+    if name in LIMITS:
+        # An ID with no row has no cell in which to say that it has no limit.
+        source[np.bincount(ids.codes, minlength=len(source)) == 0] = len(values)
+        values, cure = np.append(values, LIMITS[name]), f": write {LIMITS[name]:g} for no limit"
     if lacking := [ids.labels[code] for code in np.flatnonzero(source < 0)]:
-        raise ValueError(f"the column {heading!r} has no number for the {side} {listing(lacking)}")
+        raise ValueError(
+            f"the column {heading!r} has no number for the {side} {listing(lacking)}{cure}"
+        )
     for row in rows[values[rows] != values[source[ids.codes[rows]]]][:1]:
         code = ids.codes[row]
         raise ValueError(

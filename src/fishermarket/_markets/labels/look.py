@@ -13,10 +13,24 @@ _GOOD = re.compile(r"(good|item|product|object|resource)s?([ _.-]?(id|name))?", 
 # These could also be goods themselves, so they count only beside a column of buyers.
 _THING = re.compile(r"(film|movie|book|song|paper|course|keyword|task)[ _.-]?(id)?", re.IGNORECASE)
 _VALUE = re.compile(r"(value|valuation|rating|score|bid|utility|preference)s?", re.IGNORECASE)
+# Nor does one of these alone show a long table, unless its IDs are laid out as in one.
+_ALSO_GOODS = re.compile(r"(utility|product|player|object|resource|agent)s?", re.IGNORECASE)
 #: In a wider table, two columns may look like IDs by design. Only headings count there.
 _NARROW = 6
 #: Where chance would repeat this many pairs, it repeats none in one table of 160,000.
 _BEYOND_CHANCE = 12
+
+
+def could_be_good(heading: Hashable) -> bool:
+    """Whether a heading that suggests a long table is also a likely name for a good."""
+    return isinstance(heading, str) and bool(_ALSO_GOODS.fullmatch(heading.strip()))
+
+
+def is_orderly(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two columns of codes repeat as a long table's IDs do, and as chance seldom does."""
+    count = len(first)
+    grouped = any((np.diff(c) >= 0).all() and c.max() + 1 <= 0.7 * count for c in (first, second))
+    return bool(grouped or _matches(first) * _matches(second) > 3 * count * (count - 1) / 2)
 
 
 def refuse_long(table: Table) -> None:
@@ -64,8 +78,11 @@ def _long_columns(table: Table) -> tuple[Hashable, Hashable, Hashable] | None:
     for first, second in sorted(combinations(ids, 2), key=lambda p: -len(telling & set(p))):
         i, j = ids[first], ids[second]
         count = len(i)
-        told = bool(values or telling & {first, second})
+        clues = {*values, *(telling & {first, second})}
         expected = alike[first] * alike[second] / (count * (count - 1) / 2)
+        told = bool(clues)
+        if len(clues) == 1 and could_be_good(headings[k := clues.pop()]):
+            told = is_text(table.column(k)) or is_orderly(i, j)
         if not told and (expected < _BEYOND_CHANCE or len(headings) > _NARROW):
             continue
         # A real table may list a few pairs twice, which `from_long` then reports.

@@ -31,6 +31,11 @@ def is_mapping(value: Any) -> bool:
     return isinstance(value, Mapping) and not hasattr(value, "shape")
 
 
+def is_nested(value: Any) -> bool:
+    """Whether `value` is like ``{buyer: {good: number}}``."""
+    return is_mapping(value) and any(map(is_mapping, value.values()))
+
+
 def heads_buyers(heading: Hashable) -> bool:
     return isinstance(heading, str) and bool(_BUYER.fullmatch(heading.strip()))
 

@@ -104,11 +104,11 @@ def _accepted(market: Market, eq: Equilibrium) -> Array:
     if not isinstance(eq, Equilibrium):
         raise TypeError(f"draw needs the result of solve(market), not {type(eq).__name__}")
     if len(eq.prices.shape) > 1:
-        raise ValueError("draw is for one equilibrium, not a batch: give it each member alone")
+        raise ValueError("draw is for one equilibrium, not a batch: pick one, as in eq[0]")
     if not to_numpy(eq.success):
         raise ValueError(f"there is no equilibrium to draw from: {eq.message}")
     allocation = to_numpy(as_real_array(eq.allocation, "allocation"))
-    error = verify_market(market, to_numpy(eq.prices), allocation).error
+    error = verify_market(market._computed(), to_numpy(eq.prices), allocation).error
     if not error <= max(_TOLERANCE, 2 * float(to_numpy(eq.error))):
         raise ValueError(
             f"eq is not an equilibrium of this market (its error here is {error:.1e}): "
