@@ -15,8 +15,10 @@ def market(save):
 
 @pytest.mark.parametrize("name", ["first.json", "first.npz"])
 def test_a_stored_result_saves_steps(command, market, name):
-    cold = json.loads(command(market, "--json", "--out", name)[1])
-    warm = json.loads(command(market, "--json", "--start", name)[1])
+    # Once the fused kernel is loaded, "auto" picks it, and it always starts cold.
+    flags = market, "--json", "--backend", "numpy"
+    cold = json.loads(command(*flags, "--out", name)[1])
+    warm = json.loads(command(*flags, "--start", name)[1])
     assert warm["iterations"] < cold["iterations"]
     assert_allclose(warm["prices"], cold["prices"])
 

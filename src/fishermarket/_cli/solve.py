@@ -139,6 +139,10 @@ def _solve(problem: Any, args: argparse.Namespace) -> Any:
     is_market, is_batch = isinstance(problem, fm.Market), bool(problem.batch_shape)
     if args.fractions and (is_batch or not is_market or problem.utility != "linear"):
         raise ValueError("--fractions is for one market with linear utilities")
+    if args.fractions and (limits := problem._limits()):
+        raise ValueError(
+            f"--fractions is for a market without limits, and this one has {' and '.join(limits)}"
+        )
     if args.plot and is_market and is_batch:
         raise ValueError("--plot draws one market, and this file holds a batch")
     result = fm.solve(

@@ -2,7 +2,6 @@
 
 import argparse
 import copy
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -83,10 +82,6 @@ def write_table(path: str, division: Division, notes: list[str]) -> None:
         "units": unit_columns(division),
         "buyers": {"buyer": names, "utility": division.utilities, "share": shares},
     }
-    with writing.replacing(path) as file:
-        if Path(path).suffix.lower() == ".csv":
-            writing._write_csv(file, sheets["units"])
-            return
-        if (envy := affordable_envy(division)) is not None:
-            sheets["envy"] = {"buyer": names[envy[:, 0]], "envied": names[envy[:, 1]]}
-        writing._write_xlsx(file, sheets, [outcome(division), *notes])
+    if (envy := affordable_envy(division)) is not None:
+        sheets["envy"] = {"buyer": names[envy[:, 0]], "envied": names[envy[:, 1]]}
+    writing.write_tables(path, sheets, [outcome(division), *notes])

@@ -13,7 +13,7 @@ import numpy as np
 from fishermarket._batch.results import History
 from fishermarket._io.document import FORMAT_VERSION, TYPED_LABELS, flattened
 from fishermarket._io.files.source import Source, check_bytes, open_source
-from fishermarket._io.stored import TEXT, WHOLE, DamagedError, Stored
+from fishermarket._io.stored import NUMBERS, TEXT, WHOLE, DamagedError, Stored
 from fishermarket._io.stored_labels import decode
 from fishermarket._markets.equilibrium import Equilibrium
 from fishermarket._markets.labels import Labels, listing
@@ -240,4 +240,20 @@ def _remarks(stored: Stored) -> dict[str, Any]:
             "prices": stored.words("fractions_prices"),
             "allocation": allocation,
         }
+    whole = {k.removeprefix("whole_"): v for k, v in stored.content.items() if k[:6] == "whole_"}
+    for key, value in whole.items():
+        if key in ("method", "message", "optimal", "seed", "gap"):
+            value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+            if not isinstance(value, str | int | float | None):
+                raise DamagedError(f"'whole_{key}' must be one value")
+        elif key.startswith(("allocation", "envy", "utilities", "shares")):
+            kind = NUMBERS if key in ("utilities", "shares") else WHOLE
+            value = stored.get(f"whole_{key}", None, kind)
+        else:
+            continue
+        outer, _, inner = key.partition("_")
+        place = remarks.setdefault("whole", {})
+        if inner and not isinstance(place := place.setdefault(outer, {}), dict):
+            raise DamagedError(f"it has 'whole_{outer}' twice")
+        place[inner or outer] = value
     return remarks

@@ -74,15 +74,23 @@ def replacing(path: str) -> Iterator[IO[bytes]]:
 def write(path: str, result: Any, content: dict[str, Any]) -> None:
     """Write `result`, whose document is `content`, in the format that `path` names."""
     suffix = Path(path).suffix.lower()
+    if suffix in TABLE_FORMATS:
+        write_tables(path, _sheets(result), [views.outcome(result), *content["notes"]])
+        return
     with replacing(path) as file:
         if suffix == ".json":
             file.write(to_json(content).encode() + b"\n")
-        elif suffix == ".npz":
-            np.savez(file, **to_arrays(content))  # type: ignore[arg-type]
-        elif suffix == ".csv":
-            _write_csv(file, next(iter(_sheets(result).values())))
         else:
-            _write_xlsx(file, _sheets(result), [views.outcome(result), *content["notes"]])
+            np.savez(file, **to_arrays(content))  # type: ignore[arg-type]
+
+
+def write_tables(path: str, sheets: dict[str, Columns], notes: list[str]) -> None:
+    """Write all the tables and the notes to .xlsx, or the first table to .csv."""
+    with replacing(path) as file:
+        if Path(path).suffix.lower() == ".csv":
+            _write_csv(file, next(iter(sheets.values())))
+        else:
+            _write_xlsx(file, sheets, notes)
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:

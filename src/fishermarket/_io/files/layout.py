@@ -10,7 +10,7 @@ from fishermarket._io.files import ignoring
 from fishermarket._io.files.exports import index_columns
 from fishermarket._io.files.grid import NO_VALUE, NUMBER, TEXT, Grid, cross
 from fishermarket._io.files.words import fold
-from fishermarket._markets.labels import listing
+from fishermarket._markets.labels import could_be_good, is_orderly, listing
 from fishermarket._markets.long import factorize
 
 _SEARCHED_COLUMNS = 8
@@ -46,6 +46,7 @@ class _Pair(NamedTuple):
     novelty: float
     #: Whether the rows of each ID stand together, in one of the columns.
     grouped: bool
+    orderly: bool
 
 
 def find_columns(grid: Grid, body: np.ndarray) -> Columns | None:
@@ -190,7 +191,8 @@ def _by_look(
     if len(valued) == 1 and sole and not called and (sided or (budgeted and len(rest) == 3)):
         return buyer, good, value
     leading = [pair.first, pair.second] == rest[:2]
-    clues = ids + bool(valued) - (roles[buyer] == roles[good] == "good") + leading
+    shown = any(ids or pair.orderly or not could_be_good(grid.heading(c)) for c in valued)
+    clues = ids + shown - (roles[buyer] == roles[good] == "good") + leading
     telling = clues > 1 or (leading and _is_odd(grid, rows, pair, value, bool(stamps)))
     telling = telling and (leading or len(rest) <= _NARROW or ids == 2)
     cure = f"if this is a long table, {name_columns(grid, [buyer, good, value])}"
@@ -201,7 +203,7 @@ def _by_look(
         wide = f"{grid.options.say('layout', 'wide')} if each row is a buyer"
         raise LooksLongError(f"{grid.name}: {look}; {cure}, or pass {wide}")
     narrow = (leading or pair.expected > 2) and len(rest) <= _NARROW and pair.novelty <= 0.8
-    if pair.expected >= _BEYOND_CHANCE or (narrow and not named):
+    if pair.expected >= _BEYOND_CHANCE or ((narrow or (valued and leading)) and not named):
         grid.caution(None, None, f"read with a row per buyer, but {look}; {cure}")
     return None
 
@@ -222,9 +224,8 @@ def _id_pairs(grid: Grid, rows: np.ndarray, columns: list[int]) -> list[_Pair]:
         # A real table may list a few pairs twice, which is reported once it is read as long.
         if _matches(i * count + j) <= expected / (4 * _BEYOND_CHANCE):
             grouped = any((np.diff(side) >= 0).all() for side in (i, j))
-            found.append(
-                _Pair(first, second, expected, (min(i.max(), j.max()) + 1) / count, grouped)
-            )
+            novelty = (min(i.max(), j.max()) + 1) / count
+            found.append(_Pair(first, second, expected, novelty, grouped, is_orderly(i, j)))
     return found
 
 

@@ -187,6 +187,14 @@ def _read_table(source: Source, options: Options, notes: Notes, amounts: dict[st
             if amounts[keyword] is None and (title := book.titled(what)):
                 sheet = book.grid(title, apart.shared(options, keyword))
                 amounts[keyword] = sheet if sheet.name != grid.name and sheet.kinds.size else None
+        # "Reserves" may mean anything in a workbook, so a limit is applied only on request.
+        for keyword in LIMITS:
+            title = book.titled(AMOUNTS[keyword][0]) if amounts[keyword] is None else None
+            if title and len(book.titles) > 1 and not grid.name.endswith(repr(title)):
+                notes.cautions.append(
+                    f"{source.name}, sheet {title!r}: left out; if it holds limits, "
+                    f"pass {options.say(keyword, source.name)}"
+                )
     elif source.kind == "parquet":
         file = Parquet(source, options)
         if table := file.read_large(notes):

@@ -11,6 +11,8 @@ from fishermarket._io.files.names import split_columns
 from fishermarket._io.files.table import KEYWORDS, Table, check_lengths, distinct_names
 from fishermarket._io.files.words import BUDGET_LIKE, LIMIT_LIKE
 
+_NO_LIMITS = "read as valuations; limits go in a table of their own"
+
 
 @dataclass
 class Block:
@@ -231,7 +233,12 @@ def _refuse_misplaced(grid: Grid, block: Block, across: str, down: str) -> None:
         if BUDGET_LIKE.search(heading) and unclaimed:
             grid.caution(None, column, "read as valuations; budgets are headed just 'budget'")
         elif LIMIT_LIKE.fullmatch(heading) and unclaimed:
-            grid.caution(None, column, "read as valuations; limits go in a table of their own")
+            grid.caution(None, column, _NO_LIMITS)
+    if block.names is None:
+        return
+    for row in block.rows:
+        if LIMIT_LIKE.fullmatch(name := grid.text(row, block.names)) and not grid.is_kept(name):
+            grid.caution(row, None, _NO_LIMITS)
 
 
 def _describe(grid: Grid, block: Block, per: str) -> None:

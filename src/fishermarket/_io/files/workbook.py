@@ -12,9 +12,11 @@ import numpy as np
 
 from fishermarket._extras import require
 from fishermarket._io.files import words
+from fishermarket._io.files.amounts import AMOUNTS
 from fishermarket._io.files.grid import NUMBER, Formula, Grid, as_cell
 from fishermarket._io.files.options import Notes, Options
 from fishermarket._io.files.source import Source, check_cells
+from fishermarket._markets.chunk import LIMITS
 from fishermarket._markets.labels import listing
 
 Rows = list[tuple[int, list[str | float]]]
@@ -32,9 +34,9 @@ class Workbook:
         self.visible = [sheet.title for sheet in sheets if sheet.sheet_state == "visible"]
 
     def titled(self, role: str) -> str | None:
-        """The sheet whose name announces "value", "budget" or "supply"."""
-        found = [title for title in self.visible if words.role(title) == role]
-        if len(found) > 1 and role != "value":
+        """The sheet whose name announces "value", "budget", "supply" or a limit."""
+        found = [title for title in self.visible if _role(title) == role]
+        if len(found) > 1 and role in ("budget", "supply"):
             raise ValueError(f"{self.source.name}: sheets {listing(found)} each give the {role}")
         return found[0] if len(found) == 1 else None
 
@@ -48,7 +50,7 @@ class Workbook:
             return self.grid(found[0])
         if title := self.titled(role):
             return self.grid(title)
-        titles = [title for title in self.visible if words.role(title) not in ("budget", "supply")]
+        titles = [title for title in self.visible if _role(title) not in ("budget", "supply")]
         grids = {title: self.grid(title) for title in titles or self.titles}
         if not grids:
             raise ValueError(f"{self.source.name} has no sheet of cells")
@@ -109,6 +111,12 @@ class Workbook:
 
     def _damaged(self, error: Exception) -> ValueError:
         return ValueError(f"{self.source.name} is damaged or is not an .xlsx workbook ({error})")
+
+
+def _role(title: str) -> str | None:
+    """What a sheet's name says that it holds. A limit goes by its keyword."""
+    limits = {words.skeleton(key): AMOUNTS[key][0] for key in LIMITS}
+    return limits.get(words.skeleton(title)) or words.role(title)
 
 
 def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
