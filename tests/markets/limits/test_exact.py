@@ -5,10 +5,12 @@ import pytest
 from families import FAMILIES, draw, draw_limits
 from hypothesis import given
 from hypothesis import strategies as st
+from large_families import jobs
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array, issparse
 
 import fishermarket as fm
+from fishermarket._markets.linear.exact.limited.market import HostMarket
 
 EACH, TOTAL, UTILITY, RESERVES = "max_each", "max_total", "max_utility", "reserves"
 KINDS = {
@@ -171,3 +173,27 @@ def test_certify_refuses_limits():
     market = fm.Market([[1, 0], [2, 1]], max_total=1)
     with pytest.raises(ValueError, match="without limits, and this one has max_total"):
         fm.certify(market, fm.solve(market))
+
+
+@pytest.mark.parametrize("misled", [False, True])
+@pytest.mark.parametrize("form", [np.array, csr_array], ids=["dense", "sparse"])
+def test_buyers_whose_choice_is_clear_change_no_price(monkeypatch, form, misled):
+    """Even if the wrong ones are thought so."""
+    data = jobs(3000)
+    market = fm.Market(form(data["valuations"]), supplies=data["supplies"], max_total=0.97)
+    sole, counts = HostMarket.sole, []
+
+    def watched(self, point, pairs):
+        fixed = sole(self, point, pairs)
+        if misled:
+            last = pairs & ~fixed & (self.table.of_good(np.arange(4)[None]) == 0)
+            fixed.put(np.flatnonzero(last & (point.x > 0.9) & (point.x < 0.96))[0], True)
+        counts.append(fixed.sum())
+        return fixed
+
+    monkeypatch.setattr(HostMarket, "sole", watched)
+    eq = fm.solve(market, exact=True)
+    monkeypatch.setattr(HostMarket, "sole", lambda self, point, pairs: np.zeros_like(pairs))
+    assert eq.success
+    assert counts[0] > 1000
+    assert_allclose(eq.prices, fm.solve(market, exact=True).prices, rtol=1e-12)

@@ -14,6 +14,8 @@ from fishermarket._markets.linear.tables import PairTable
 #: A pair that was left out joins if it is this much better than it costs.
 _TIE = 1e-14
 _ROUNDS = 30
+#: From this many buyers on, those whose choice is clear stay out of the first round.
+_MANY = 2000
 
 
 def cross_with_limits(
@@ -25,20 +27,22 @@ def cross_with_limits(
     table, pending = market.table, chosen.copy()
     point, pairs = market.guess(chunk.guess.prices, table.entries_of(chunk.guess.allocation))
     axes = tuple(range(1, pairs.ndim))
+    fixed = market.sole(point, pairs) if market.budgets.shape[1] >= _MANY else np.zeros_like(pairs)
     for _ in range(_ROUNDS):
         pairs[~pending] = False
         if pairs.any():
-            part = Restriction(market, point, pairs)
+            part = Restriction(market, point, pairs, fixed)
             x, y = polish(part.program, part.x, part.y, part.least, tick)
             x = thin(part.program, x, tick)
             part.store(point, x, y, Scales.at(part.program, y, part.least).columns, pending)
         else:
             point.x[pending], point.prices[pending] = 0, market.reserves[pending]
         missed = market.better(point, _TIE) & ~pairs
-        pending &= missed.any(axis=axes)
+        pending &= missed.any(axis=axes) | (point.rent < 0).any(axis=1)
         if not pending.any():
             break
         pairs |= missed
+        fixed[:] = False
 
     prices, allocation = point.prices, point.x
     if not (market.supplies > 0).all():

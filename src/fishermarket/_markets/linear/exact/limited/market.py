@@ -14,6 +14,7 @@ from fishermarket._markets.linear.exact.limited.program import (
     UTILITY,
     Columns,
     Program,
+    sums_less,
 )
 from fishermarket._markets.linear.tables import PairTable, table_of
 
@@ -23,6 +24,8 @@ _UNLIKELY = 1e-7
 _GAP = 1e-9
 #: Within this share of its range, a quantity or a price is on its bound.
 _DUST = 1e-14
+#: A choice is clear if it would stay the same with the utility off by this share.
+_CLEAR = 1e-4
 
 
 class Point(NamedTuple):
@@ -100,12 +103,38 @@ class HostMarket:
         offers = self.offers(point._replace(beta=point.beta * (1 - tie)))
         return (offers > self.table.of_good(point.prices)) & (self.most > 0)
 
+    def sole(self, point: Point, pairs: Array) -> Array:
+        """A mask of the `pairs` that clearly fill their buyer's total alone."""
+        table, total = self.table, self.table.of_buyer(self.total)
+        rivals = pairs | self.better(point, -_CLEAR)
+        clear = (table.buyer_sum(rivals.astype(float)) == 1) & (
+            point.rent * self.total > _CLEAR * self.budgets
+        )
+        clear &= self.utilities(point.x) < (1 - _CLEAR) * self.ceiling
+        full = (self.most == total) & (point.x > (1 - _UNLIKELY) * total)
+        sole = pairs & full & table.of_buyer(clear)
+        # Somebody else must set the good's price.
+        rest = table.good_sum(np.where(pairs & ~sole, point.x, 0.0))
+        return sole & table.of_good(rest > _CLEAR * self.supplies)
+
+    def fill(self, point: Point, at: Array) -> None:
+        """Write the `sole` pairs at these flat places into `point`, with their multipliers."""
+        buyer, good = self.ends(at)
+        point.x.put(at, self.most.take(at))
+        beta = self.budgets.take(buyer) / self.utilities(point.x).take(buyer)
+        point.beta.put(buyer, beta)
+        point.rent.put(buyer, beta * self.v.take(at) - point.prices.take(good))
+
 
 class Restriction:
-    """The `program` of some pairs of a `HostMarket`, and its `x` and `y` at a point."""
+    """The `program` of some pairs of a `HostMarket`, and its `x` and `y` at a point.
 
-    def __init__(self, market: HostMarket, point: Point, pairs: Array) -> None:
-        self.market, self.at = market, np.flatnonzero(pairs)
+    Those of the pairs that are `fixed` at their most only take from the supplies.
+    """
+
+    def __init__(self, market: HostMarket, point: Point, pairs: Array, fixed: Array) -> None:
+        self.market, self.at = market, np.flatnonzero(pairs & ~fixed)
+        self.fixed = np.flatnonzero(pairs & fixed)
         (count, n), m = market.budgets.shape, market.supplies.shape[1]
         buyer, good = market.ends(self.at)
         self.buyers, buyer = _renumbered(buyer, count * n)
@@ -115,6 +144,9 @@ class Restriction:
             for a in (market.budgets, market.total, market.ceiling, market.utilities(point.x))
         )
         supplies, reserves = market.supplies.take(self.goods), market.reserves.take(self.goods)
+        owners = market.ends(self.fixed)[1]
+        taken = market.most.take(self.fixed) / market.supplies.take(owners)
+        left = -sums_less(np.ones(count * m), owners, taken)[self.goods]
         v, limited = market.v.take(self.at), total < np.inf
         self.unit = unit = np.minimum(market.most.take(self.at), u[buyer] / v)
         member = np.concatenate([self.goods // m, self.buyers // n, self.buyers // n])
@@ -144,12 +176,12 @@ class Restriction:
         ]
         x = point.x.take(self.at) / unit
         used = np.bincount(good, shares[0] * x, m), np.bincount(buyer, shares[2] * x, n)[capped]
-        amounts = [x, np.minimum(ceiling / u, 1), *(1 - a for a in used)]
+        amounts = [x, np.minimum(ceiling / u, 1), left - used[0], 1 - used[1]]
         if market.keeps_money:
             cost = self.rate[m : m + n]
             parts.append(columns(CASH, a_good, np.arange(n), 0.0, -1.0, 0.0, -cost, np.inf))
             amounts.append(1 + np.bincount(buyer, shares[1] * x, n))
-        b = np.concatenate([np.ones(m), np.zeros(n), limited])
+        b = np.concatenate([left, np.zeros(n), limited])
         whole = Columns(*map(np.concatenate, zip(*parts, strict=True)))
         self.program = Program(whole, b, member, count, m)
         self.x = np.concatenate(amounts).clip(0)
@@ -174,6 +206,7 @@ class Restriction:
         point.prices.put(self.goods[scarce], y[:m][scarce])
         point.beta.put(self.buyers, y[m : m + n])
         point.rent.put(self.buyers, y[m + n :])
+        market.fill(point, self.fixed)
 
 
 def _renumbered(numbers: Array, size: int) -> tuple[Array, Array]:

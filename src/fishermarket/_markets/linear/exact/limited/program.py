@@ -18,6 +18,13 @@ from fishermarket._backends.arrays import Array
 PURCHASE, UTILITY, CASH, SLACK = range(4)
 
 
+def sums_less(b: Array, rows: Array, terms: Array) -> Array:
+    """Each row's sum of `terms`, less b. It is right to rounding, however many they are."""
+    # Multiples of 2⁻³² add up exactly, and the rest is too small to matter.
+    coarse = (terms + 2.0**20) - 2.0**20
+    return (np.bincount(rows, coarse, b.size) - b) + np.bincount(rows, terms - coarse, b.size)
+
+
 class Columns(NamedTuple):
     kind: Array
     #: (N, 3) a good's row and a buyer's two, and the coefficients there, of which some are 0.
@@ -64,15 +71,12 @@ class Program:
     def residual(self, x: Array) -> Array:
         """Ax − b, right to rounding even in the long rows of the market's shorter side."""
         rows, entries, m, n = self.columns.rows, self.columns.entries, self.goods, self.buyers
-        residual, parts = self.A @ x - self.b, (slice(m), slice(m, m + n), slice(m + n, None))
+        residual, parts = self.A @ x - self.b, (slice(0, m), slice(m, m + n), slice(m + n, None))
         for side in (0,) if n >= m else (1, 2):
-            terms, part = entries[:, side] * x, parts[side]
-            # Multiples of 2⁻³² add up exactly, and the rest is too small to matter.
-            coarse = (terms + 2.0**20) - 2.0**20
-            sums = [
-                np.bincount(rows[:, side], a, m + 2 * n)[part] for a in (coarse, terms - coarse)
-            ]
-            residual[part] = (sums[0] - self.b[part]) + sums[1]
+            part = parts[side]
+            residual[part] = sums_less(
+                self.b[part], rows[:, side] - part.start, entries[:, side] * x
+            )
         return residual
 
     def worst(self, a: Array, member: Array) -> Array:
