@@ -10,4 +10,4 @@ def test_stress(report, sparse, seeds, count):
     work = f"{found.total():,} planted general problems, {'sparse' if sparse else 'dense'}"
     details = f"{found['unsolved']} unsolved; {found['denied']} said to have no solution"
     report(work, f"{found['wrong']} wrong", "0 wrong", details)
-    assert found["wrong"] == 0
+    assert found["wrong"] == found["denied"] == 0

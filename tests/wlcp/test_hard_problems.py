@@ -168,3 +168,20 @@ def test_an_infeasible_netlib_problem_with_free_variables(public_data):
     sol = fm.solve(fm.WLCP(A, b, 0 * c, c))
     assert sol.status is fm.Status.INFEASIBLE
     assert proves(sol.status, sol.certificate, A, b, 0 * c, c)
+
+
+def test_a_free_variable_does_not_hide_the_cost_of_a_ray():
+    """Columns 2, 5 and 7 cancel for free. The first and the last cost 1e-13 of their terms."""
+    A = np.array(
+        [
+            [0, 0, 9, 7, 7, -9, 1, 0, -7, 0],
+            [-9, -6, 2, 0, 4, -9, 0, 7, 0, 9],
+            [7, -2, 2, 0, 0, -7, 0, 5, -7, -7],
+            [0, 0, 0, 0, 0, 8, 0, -8, 3, 0],
+        ]
+    )
+    x = np.array([2**26 + 15, 13, 19, 26, 11, 25, 5, 14, 25, 2**26 + 6]) / 8
+    s = np.array([7 / 2**23, 15, 0, 3, 14, 0, 14, 0, 1, 14 / 2**23]) / 8
+    c = s - np.array([2, -1.875, 2**17, -0.125]) @ A
+    sol = fm.solve(fm.WLCP(A, A @ x, x * s, c))
+    assert wlcp_stress.verdict((A, A @ x, x * s, c, x), sol.status, sol.x) in ("right", "unsolved")

@@ -35,6 +35,8 @@ _MARGIN = 2e-10
 #: A large part of a certificate that proves nothing, such as both halves of a free variable, can
 #: hide the faults of a small part. So the faults are also held to this share of the weighted part.
 _SHARE = 1e-12
+#: The same for a bᵀy or cᵀd that should be 0, and is above it.
+_LEVEL_SHARE = 2e-14
 _DAMPING = 1e-10
 #: The mean of u∘z starts at 1. Above the first, a thin feasible set still looks empty; below
 #: the second, the iterates are rounding error.
@@ -138,21 +140,25 @@ class _Search(Batched):
         backend, xp, found = system.backend, system.backend.xp, system.survey
         row_terms = found.magnitudes.times(u) + TINY
         z_terms = found.magnitudes.transposed_times(xp.abs(y)) + TINY
-        residual, z = xp.abs(system.A.times(u)) / row_terms, system.A.transposed_times(y) / z_terms
+        images, z = system.A.times(u) / row_terms, system.A.transposed_times(y) / z_terms
+        residual = xp.abs(images)
         positive_z = (z > _MARGIN) & (u == 0)
         u_off = backend.max(residual / noise(found.in_row), 1)
         z_off = backend.max(-z / noise(found.in_column), 1)
         if self.verdict is Status.INFEASIBLE:
             off, faults, strict, clear = z_off, -z, positive_z, z[:, -1] > _MARGIN
+            rise = -z[:, -1]
             parts, whole = z * z_terms * system.units, xp.abs(y) * system.row_sizes
             refuted = (u_off <= _SLACK) & xp.all(~critical | (u > 0), axis=1)
         else:
             off, faults, strict = u_off, residual, u > 0
             clear = u[:, -1] > _MARGIN * row_terms[:, -1]
+            rise = images[:, -1]
             parts = whole = u / system.units
             refuted = (z_off <= _SLACK) & xp.all(~critical | positive_z, axis=1)
         share = backend.max(xp.where(critical & strict, parts, 0.0), 1) / backend.max(whole, 1)
         large = backend.at_least(backend.max(faults, 1), EPS) <= _SHARE * share
+        large = large & (rise <= _LEVEL_SHARE * share)
         level = large & (off <= _LEVEL_SLACK) & (self.rule.measure.gap <= _DECIDED_GAP)
         proved = level | (clear & (off <= _SLACK))
         gap = self.rule.measure.gap
