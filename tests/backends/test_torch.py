@@ -139,7 +139,7 @@ def test_members_are_picked_on_the_tensors_own_device(monkeypatch):
         return select(a, axis, index)
 
     monkeypatch.setattr(torch, "index_select", spy)
-    members = chunks._members(
+    members = chunks.members_of(
         chunks.Input(torch.ones((2, 3, 4, 5), device="meta"), 2), (2, 3), 1, 5
     )
     assert (members.shape, devices) == ((4, 4, 5), {"meta"})

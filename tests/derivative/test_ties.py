@@ -2,9 +2,11 @@
 
 import derivative_cases as cases
 import families
+import large_families
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.sparse import csr_array
 
 import fishermarket as fm
 from fishermarket._backends.arrays import to_numpy
@@ -132,3 +134,23 @@ def test_a_rough_answer_gives_the_same_derivative(lib, kind):
     found = fm.derivative(problem, fm.solve(problem, backend=lib.backend, tol=1e-2)).jvp(**change)
     for name, a in case.differences(change)[0].items():
         assert_allclose(to_numpy(getattr(found, name)), a, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("form", [np.array, csr_array])
+@pytest.mark.parametrize("far", [1, 1e3, 1e6, 1e8])
+def test_a_centre_moves_half_as_far_as_one_bound_of_a_free_variable(form, far):
+    A = form(np.array([[1.0, -1, 1, 0], [-1, 1, 0, 1]]))
+    problem = fm.WLCP(A, [far + 1, -far], w=[0, 0, 1, 1])
+    dx = fm.derivative(problem, fm.solve(problem)).jvp(b=[1, 0]).x
+    assert_allclose([dx[0] - dx[1], dx[2], dx[3]], 0.5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["uniform", "ratings", "approvals"])
+def test_a_large_market_shows_its_ties_however_few_of_them_are_bought(family):
+    rng = np.random.default_rng(0)
+    valuations, change = large_families.DENSE[family](rng, 500, 400), rng.normal(size=500)
+    market = fm.Market(valuations)
+    d = fm.derivative(market, fm.solve(market))
+    up, down = (fm.solve(fm.Market(valuations, 1 + h * change), exact=True) for h in (1e-7, -1e-7))
+    assert d.tied is (family != "uniform")
+    assert_allclose(d.jvp(budgets=change).prices, (up.prices - down.prices) / 2e-7, atol=1e-5)

@@ -203,7 +203,7 @@ def _solve_chunk(
 ) -> R:
     with backend.context(options.threads):
         arrays = {
-            k: backend.floats(_members(a, job.shape, low, high)) for k, a in job.inputs.items()
+            k: backend.floats(members_of(a, job.shape, low, high)) for k, a in job.inputs.items()
         }
         return job.work(backend, arrays).map(partial(_send, home))
 
@@ -216,7 +216,7 @@ def _send(home: Backend, value: Array) -> Array:
     return home.adopt(value)
 
 
-def _members(item: Input, shape: tuple[int, ...], low: int, high: int) -> Array:
+def members_of(item: Input, shape: tuple[int, ...], low: int, high: int) -> Array:
     """Members `low` to `high` of an input broadcast to the batch, copying no others."""
     a = item.array
     if a.ndim == item.ndim:

@@ -12,7 +12,7 @@ from fishermarket._backends import NUMPY
 from fishermarket._backends.arrays import Array, is_sparse
 from fishermarket._backends.base import Backend, take_members
 from fishermarket._backends.memory import require_memory
-from fishermarket._batch.chunks import Input, _members
+from fishermarket._batch.chunks import Input, members_of
 from fishermarket._batch.options import Options
 from fishermarket._batch.threads import blas_threads, cores
 from fishermarket._derivative.kinds import Kind
@@ -92,7 +92,7 @@ class Parts:
         # Whether the batch goes innermost must be decided alike for every array.
         leader, arrays = backend.full((count, min(kind.layout)), 0.0), {}
         for name, item in inputs.items():
-            a = backend.floats(_members(item, kind.shape, part.low, part.high))
+            a = backend.floats(members_of(item, kind.shape, part.low, part.high))
             if not is_sparse(a):
                 if part.solved is not None and a.shape[0] > 1:
                     a = backend.take(a, part.solved)
@@ -105,7 +105,7 @@ class Parts:
         backend, kind, xp, (low, high) = self.backend, self.kind, self.backend.xp, span
         if low == high:
             return _Part(low, high, None, None)
-        claimed = backend.floats(_members(Input(kind.errors, 1), kind.shape, low, high))[:, 0]
+        claimed = backend.floats(members_of(Input(kind.errors, 1), kind.shape, low, high))[:, 0]
         solved = xp.nonzero(claimed < math.inf)[0]
         part = _Part(low, high, None if solved.shape[0] == high - low else solved, None)
         if not solved.shape[0]:

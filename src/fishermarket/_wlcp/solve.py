@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -15,7 +14,6 @@ from fishermarket._batch.results import finish
 from fishermarket._ipm.control import Control
 from fishermarket._ipm.matrices.dense import DenseMatrix, GeneralMatrix
 from fishermarket._ipm.system import Point
-from fishermarket._status import Status
 from fishermarket._wlcp.attempts import solve_by_default
 from fishermarket._wlcp.feasible import Bound, bound_of, solve_by_full_newton
 from fishermarket._wlcp.measured import MeasuredSystem
@@ -39,11 +37,7 @@ def solve_wlcp(problem: WLCP, options: Options) -> Solution:
     empty = Reached.empty(status=(), error=(), iterations=(), **shapes)
     task = solve_by_default if options.method is None else solve_by_full_newton
     found, backend = _run(task, empty, problem, options)
-    result = finish(Solution, found, problem.batch_shape, options.advice, backend=backend.name)
-    if problem.batch_shape:
-        return result
-    length = {Status.INFEASIBLE: m, Status.UNBOUNDED: n}.get(result.status)
-    return replace(result, certificate=None if length is None else found.certificate[0, :length])
+    return finish(Solution, found, problem.batch_shape, options.advice, backend=backend.name)
 
 
 def iteration_bound(problem: WLCP, start: Any, tol: float) -> Any:

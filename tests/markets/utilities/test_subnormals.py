@@ -74,7 +74,7 @@ def test_a_good_of_subnormal_worth_goes_to_the_highest_bid(form, utility):
     assert_array_equal(csr_array(eq.allocation).toarray()[:, 1], [0, 1])
 
 
-@pytest.mark.parametrize("case", [c for c in CASES if not c.startswith(("limits", "leontief"))])
+@pytest.mark.parametrize("case", [c for c in CASES if not c.startswith("limits")])
 def test_a_subnormal_budget_changes_no_price(case):
     keywords, options = CASES[case]
     valuations, budgets = uniform(12, 4, 3), with_subnormals(uniform(12, 4), np.s_[:, 1])
@@ -82,7 +82,7 @@ def test_a_subnormal_budget_changes_no_price(case):
         fm.solve(fm.Market(valuations, b, **keywords), **options)
         for b in (budgets, budgets.round(9))
     )
-    assert_allclose(eq.prices, plain.prices, rtol=1e-4)
+    assert_allclose(eq.prices, plain.prices, rtol=1e-4, atol=1e-300 * (case == "leontief"))
 
 
 @pytest.mark.parametrize("case", [c for c in CASES if "li" in c])
@@ -97,3 +97,37 @@ def test_a_subnormal_budget_excuses_only_rounding():
     market = fm.Market([[1], [1]], [1, 1e-310])
     assert fm.verify(market, [1], [[1], [1e-310]]).error < 1e-8
     assert fm.verify(market, [1], [[1], [0]]).optimality > 0.99
+
+
+@pytest.mark.parametrize("poor", [1e-9, 1e-15, 1e-40, 1e-300, 1e-310])
+def test_poor_leontief_buyers_take_prices_or_share_leftovers(lib, poor):
+    needs = [[2, 1], [1, 1], [0, 1], [0, 2]]
+    eq = lib.solve(lib.market(needs, np.array([1, poor, poor, 3 * poor]), utility="leontief"))
+    assert_allclose(eq.utilities, [1 / 2, poor, 1 / 8, 3 / 16], rtol=1e-6)
+    assert_allclose(eq.prices, [1, 8 * poor], rtol=1e-6)
+
+
+@pytest.mark.parametrize("form", [np.array, csr_array], ids=["dense", "sparse"])
+@pytest.mark.parametrize("limits", [{}, {"max_total": 2}], ids=["plain", "limits"])
+@pytest.mark.parametrize("poor", [1e-15, 1e-300])
+def test_poor_linear_buyers_take_prices_or_share_leftovers(form, limits, poor):
+    valuations = form(np.array([[1.0, 0], [1, 0], [1, 1], [0, 1]]))
+    eq = fm.solve(fm.Market(valuations, [1, poor, poor, 3 * poor], **limits))
+    assert_allclose(eq.utilities, [1, poor, 1 / 4, 3 / 4], rtol=1e-6)
+
+
+@pytest.mark.parametrize("poor", [1e-12, 1e-15, 1e-300])
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"utility": "leontief"},
+        {"utility": "leontief", "max_utility": 0.3},
+        {"max_total": 0.7, "reserves": 0.1},
+        {"max_utility": 0.5},
+    ],
+    ids=["leontief", "leontief with a ceiling", "total", "ceiling"],
+)
+def test_a_negligible_budget(keywords, poor):
+    valuations = uniform(20, 4, 3)
+    valuations[::2, 3] = 0
+    assert fm.solve(fm.Market(valuations, [1, poor, 2, 1], **keywords)).success.all()

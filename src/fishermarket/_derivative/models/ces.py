@@ -7,13 +7,11 @@ With S the shares of each budget, C the shares of each good, and π the relative
 and clearing the market leaves the solver's own Newton matrix, σI + (1 − σ)·CᵀS.
 """
 
-import math
-
 from fishermarket._backends.arrays import Array
 from fishermarket._derivative.models.base import Arrays
 from fishermarket._markets.chunk import Chunk
 from fishermarket._markets.utilities import Utility
-from fishermarket._markets.utilities.ces import _NEVER, _Clearing, _Demand, _softmax
+from fishermarket._markets.utilities.ces import NEVER, Bids, factor_clearing, softmax
 
 
 class CES:
@@ -39,7 +37,7 @@ class CES:
         if bool(xp.any(penniless := (market.budgets == 0) & ~idle)):
             traded = (v > 0) & (prices > 0)[:, None, :]
             logs = sigma * xp.log(v) + (1 - sigma) * xp.log(prices)[:, None, :]
-            first = _softmax(backend, xp.where(traded, logs, _NEVER), 2)[0] / prices[:, None, :]
+            first = softmax(backend, xp.where(traded, logs, NEVER), 2)[0] / prices[:, None, :]
             self.bundle = xp.where(penniless[:, :, None] & traded, first, self.bundle)
         #: The utility of that bundle, and the buyer's own.
         self.rate = xp.where(idle, 0.0, utility.value(market, self.bundle, None))
@@ -54,13 +52,10 @@ class CES:
         self._solve = lambda r: r
         if rho:
             total = backend.at_least(backend.sum(spent, 1), 1e-300)[:, None]
-            budgets, revenue = xp.log(spent / total)[:, :, None], xp.log(self.revenue / total)
-            clearing = _Clearing(backend, None, None, budgets, sold > 0, math.log(sigma))
-            sigmas = xp.full_like(total, sigma)
-            demand = _Demand(
-                clearing, None, sigmas, None, self.S, self.C, None, revenue[:, None, :]
+            shares = Bids(self.S, self.C, xp.log(spent / total), xp.log(self.revenue / total))
+            self._solve = factor_clearing(
+                backend, shares, xp.full_like(total, sigma), sold > 0, rho > 0
             )
-            self._solve = demand._factor()
 
     def jvp(self, change: Arrays) -> Arrays:
         backend, xp, sigma, S = self.backend, self.backend.xp, self.sigma, self.S

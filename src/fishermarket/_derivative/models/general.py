@@ -10,7 +10,10 @@ from fishermarket._derivative.settle import settle
 from fishermarket._ipm.matrices.dense import DenseMatrix, GeneralMatrix
 from fishermarket._ipm.system import Point
 from fishermarket._markets.linear.tables import table_of
-from fishermarket._wlcp.system import GeneralSystem
+from fishermarket._wlcp.scaling import Data, survey
+
+#: A free variable may yield up to the inverse of this times more than it must.
+_LEEWAY = 1e-2
 
 
 def _matrix(backend: Backend, A: Array) -> GeneralMatrix:
@@ -21,21 +24,45 @@ def _matrix(backend: Backend, A: Array) -> GeneralMatrix:
     return DenseMatrix(backend, A)
 
 
-def _system(backend: Backend, arrays: Arrays) -> GeneralSystem:
-    A = _matrix(backend, arrays["A"])
-    return GeneralSystem(backend, A, arrays["b"], arrays["w"], arrays["c"], A.magnitudes())
+def _data(backend: Backend, arrays: Arrays) -> Data:
+    return Data(backend, _matrix(backend, arrays["A"]), arrays["b"], arrays["w"], arrays["c"])
+
+
+def _terms(data: Data, magnitudes: GeneralMatrix, point: Point) -> tuple[Array, Array]:
+    """|b| + |A|x, and |c| + |A|ᵀ|y| + s."""
+    xp = data.backend.xp
+    dual = xp.abs(data.c) + magnitudes.transposed_times(xp.abs(point.y)) + point.s
+    return xp.abs(data.b) + magnitudes.times(point.x), dual
 
 
 def error(backend: Backend, arrays: Arrays) -> Array:
-    """(K,) what `solve` would report for these answers."""
-    return _system(backend, arrays).measure(Point(*(arrays[name] for name in "xys"))).error
+    """(K,) an error that tells another problem's answers from these, and proves no more.
+
+    It holds each residual to the terms of its equation, so it is at most what `solve` reports.
+    """
+    xp, data, point = backend.xp, _data(backend, arrays), Point(*(arrays[name] for name in "xys"))
+    (x, y, s), weighted, found = point, data.w > 0, survey(data)
+    primal_terms, dual_terms = _terms(data, found.magnitudes, point)
+
+    def relative(residual: Array, terms: Array, lasting: Array) -> Array:
+        sizes = xp.where(lasting, terms, 1 + backend.max(terms, 1)[:, None])
+        return backend.max(xp.abs(residual) / sizes, 1)
+
+    weight = backend.sum(data.w, 1)
+    objective = backend.sum(xp.abs(data.c) * x, 1) + xp.where(weight > 0, weight, 1.0)
+    gap = backend.max(xp.abs(data.w - x * s) / xp.where(weighted, data.w, objective[:, None]), 1)
+    linear = xp.maximum(
+        relative(data.b - data.A.times(x), primal_terms, found.b > 0),
+        relative(data.c + data.A.transposed_times(y) - s, dual_terms, weighted | (found.c > 0)),
+    )
+    return xp.where(backend.min(xp.minimum(x, s), 1) >= 0, xp.maximum(gap, linear), math.inf)
 
 
 class General:
     def __init__(self, backend: Backend, arrays: Arrays) -> None:
         xp, point = backend.xp, Point(*(arrays[name] for name in "xys"))
         self.backend, self.pattern = backend, arrays["A"] if is_sparse(arrays["A"]) else None
-        self.settled = settle(_program(_system(backend, arrays), point), point.x, point.y)
+        self.settled = settle(_program(_data(backend, arrays), point), point.x, point.y)
         self.face = face = self.settled.face
         self.x, self.y, free, _ = face.at
         program = face.program
@@ -76,33 +103,40 @@ class General:
         return {"A": gA, "b": gb, "w": (dual + gs) * self.per_x + moved * self.per_s, "c": gc}
 
 
-def _program(system: GeneralSystem, point: Point) -> Program:
+def _program(data: Data, point: Point) -> Program:
     """Sizes come from the terms of the equations, leaving out those that may all vanish."""
-    backend, xp, size = system.backend, system.backend.xp, system.magnitudes
-    x, w, (m, n) = point.x, system.w, (point.y.shape[1], point.x.shape[1])
+    backend, xp, size = data.backend, data.backend.xp, data.A.magnitudes()
+    primal_terms, dual_terms = _terms(data, size, point)
+    x, w, (m, n) = point.x, data.w, (point.y.shape[1], point.x.shape[1])
     weighted = w > 0
-    lasting = (system.b != 0) | (size.times(xp.astype(weighted, xp.float64)) > 0)
+    lasting = (data.b != 0) | (size.times(xp.astype(weighted, xp.float64)) > 0)
     # A variable is large once it would fill one of its rows.
-    crowding = size.transposed_times(xp.where(lasting, 1 / system.primal_terms(point), 0.0))
+    crowding = size.transposed_times(xp.where(lasting, 1 / primal_terms, 0.0))
     usual = backend.at_least(backend.sum(x, 1)[:, None] / n, 1.0)
     reach = x + xp.where(crowding > 0, 1 / crowding, usual)
     # A reduced cost is large once it would change the objective, over that range.
-    objective = backend.sum(w + xp.abs(system.c) * x, 1)
+    objective = backend.sum(w + xp.abs(data.c) * x, 1)
     lightest = backend.min(xp.where(weighted, w, math.inf), 1)
     unweighted = xp.where(objective > 0, objective / n, 1.0)
     stake = xp.where(lightest < math.inf, xp.maximum(lightest, 1e-3 * unweighted), unweighted)
-    s_size = system.dual_terms(point) + xp.where(weighted, TINY, stake[:, None] / reach)
-    rows = xp.abs(system.b) + size.times(reach)
+    s_size = dual_terms + xp.where(weighted, TINY, stake[:, None] / reach)
+    rows = xp.abs(data.b) + size.times(reach)
+    # A free variable need only yield more than the weighted ones in its rows. If it is far from 0,
+    # its own size would make it drown them in rounding.
+    give = size.times(xp.where(weighted, x / xp.sqrt(w), 0.0)) / primal_terms
+    give = xp.where(give > 0, give, 1 / xp.sqrt(stake)[:, None])
+    play = size.transposed_times(xp.where(lasting, give / primal_terms, 0.0)) / crowding**2
+    firmness = xp.where(~weighted & (play > 0), _LEEWAY / play**2, 0.0)
     return Program(
         backend,
-        system.A,
-        system.b,
-        system.c,
+        data.A,
+        data.b,
+        data.c,
         w,
         upper=None,
         movable=xp.ones_like(weighted),
         x_size=xp.where(weighted, x, reach),
         s_size=s_size,
         row_size=xp.where(rows > 0, rows, 1.0),
-        softness=s_size / reach / stiffness(m),
+        softness=xp.maximum(s_size / reach, firmness) / stiffness(m),
     )

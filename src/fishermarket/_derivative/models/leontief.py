@@ -9,7 +9,7 @@ from fishermarket._derivative.models.base import Arrays
 from fishermarket._derivative.settle import settle
 from fishermarket._markets.chunk import Chunk
 from fishermarket._markets.utilities import Utility
-from fishermarket._markets.utilities.leontief import _Needs
+from fishermarket._markets.utilities.leontief import Needs
 
 
 @dataclass
@@ -46,7 +46,7 @@ class Leontief:
             upper = backend.concat([market.max_utility + 0 * u, zeros[:, n:] + math.inf], 1)
         program = _Program(
             backend,
-            _Needs(backend, V, by_buyers=2 * n < m),
+            Needs(backend, V, by_buyers=2 * n < m),
             b=supplies,
             c=zeros,
             w=backend.concat([w, zeros[:, n:]], 1),

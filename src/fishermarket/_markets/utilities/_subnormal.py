@@ -1,4 +1,4 @@
-"""Numbers so small that products with them lose their digits.
+"""Numbers so small that products with them lose their digits, or sums lose them altogether.
 
 Beside the others they are negligible, and they stay so when raised to a size that is safe. So a
 raised market is solved, and its answer is scaled back.
@@ -23,6 +23,8 @@ FAINT = 1e-200
 _SAFE = 1e-40
 #: Beside this, a subnormal share of it has all its digits.
 _TOP = 2.0**64
+#: Budgets are negligible below this share of tol times the largest.
+_NEGLIGIBLE = 0.03
 
 
 def _laid_out(table: Table, a: Array) -> Array:
@@ -34,10 +36,12 @@ def with_even_rows(market: Chunk, needs: bool = False) -> Chunk:
     xp, (table, v) = market.backend.xp, table_of(market.backend, market.valuations)
     top, ceiling = table.buyer_max(v), market.max_utility
     top = xp.where(top > 0, top, 1.0)
+    # With a faint budget, utility over money must not overflow.
+    new = xp.where((market.budgets < FAINT) & (not needs), 1.0, xp.full_like(top, _TOP))
     if ceiling is not None:
-        ceiling = ceiling * top / _TOP if needs else ceiling / top * _TOP
-    top = table.of_buyer(top)
-    scaled = xp.where(v < 1, v * _TOP / top, v / top * _TOP)
+        ceiling = ceiling * top / new if needs else ceiling / top * new
+    top, new = table.of_buyer(top), table.of_buyer(new)
+    scaled = xp.where(v < 1, v * new / top, v / top * new)
     scaled = xp.where(v > 0, market.backend.at_least(scaled, LEAST), 0.0)
     return replace(market, valuations=_laid_out(table, scaled), max_utility=ceiling)
 
@@ -119,9 +123,10 @@ def _raised(backend: Backend, amounts: Array) -> Array:
 def then_raised(
     attempts: Sequence[Attempt], cold: int, linear: bool = False, keeps_money: bool = False
 ) -> list[Attempt]:
-    """`attempts`, with one on the raised market after the one at the place `cold`."""
+    """`attempts`, with those on raised markets after the one at the place `cold`."""
+    richer = [partial(_when_richer, a, alike) for alike in (False, True) for a in attempts[cold:]]
     again = partial(_when_raised, attempts[cold], linear, keeps_money)
-    return [*attempts[: cold + 1], again, *attempts[cold + 1 :]]
+    return [*attempts[: cold + 1], *richer, again, *attempts[cold + 1 :]]
 
 
 def _when_raised(
@@ -135,3 +140,42 @@ def _when_raised(
     raised = Raised(market, linear, keeps_money)
     answer = None if raised.market is None else attempt(raised.market, limit, control)
     return None if answer is None else raised.restore(answer)
+
+
+def _when_richer(
+    attempt: Attempt, alike: bool, market: Chunk, limit: int | Array, control: Control
+) -> Answer | None:
+    """Solve with the negligible budgets only just so: raised in proportion, or all `alike`.
+
+    Such a buyer either takes the prices that the others set, and gets quantities in proportion to
+    the budget, or vies for what the others leave, at prices in proportion to it.
+    """
+    backend, xp, budgets = market.backend, market.backend.xp, market.budgets
+    richest = backend.max(budgets, 1)[:, None]
+    level = _NEGLIGIBLE * control.tol * richest
+    poor = (budgets > 0) & (budgets < level)
+    count = backend.sum(xp.astype(poor, xp.float64), 1)[:, None]
+    total = backend.sum(xp.where(poor, budgets, 0.0), 1)[:, None]
+    odd = (count > int(alike)) & (total < level)
+    if not bool(xp.any(odd)):
+        return None
+    raised = xp.where(poor & odd, level / count if alike else budgets / total * level, budgets)
+    limit = xp.where(odd[:, 0], limit, backend.full((), 0))
+    answer = attempt(replace(market, budgets=raised, guess=None), limit, control)
+    if answer is None:
+        return None
+
+    floor = 0.0 if market.reserves is None else market.reserves
+    premium = answer.prices - floor
+    cheap = odd & (premium * market.supplies < xp.sqrt(level) * xp.sqrt(richest))
+    cheap = cheap & (market.supplies > 0)
+    table, x = table_of(backend, answer.allocation)
+    dear = table.of_good(xp.where(cheap, floor, answer.prices))
+    takers = table.of_buyer(table.buyer_sum(x * dear) > raised / 2)
+    less = backend.at_least(x / table.of_buyer(raised) * table.of_buyer(budgets) - LEAST, 0.0)
+    x = xp.where(table.of_buyer(poor & odd) & (takers | (dear > 0)), less, x)
+    # Rounding must make no scarce good free, and put no price on a leftover.
+    premium, gone = premium / level * total, table.good_sum(x) > (1 - control.tol) * market.supplies
+    premium = xp.where(gone & (answer.prices > floor), premium + LEAST, premium)
+    prices = xp.where(cheap, floor + premium, answer.prices)
+    return answer._replace(prices=prices, allocation=_laid_out(table, x))

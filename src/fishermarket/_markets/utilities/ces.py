@@ -15,6 +15,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
+from typing import NamedTuple
 
 from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Backend, Batched, Solver
@@ -30,7 +31,7 @@ from fishermarket._markets.utilities.linear import Linear
 #: The price that stands for infinity, for a good with no supply.
 _UNAFFORDABLE = 1e300
 #: Stands for log 0, without the NaNs that infinities would make.
-_NEVER = -1e30
+NEVER = -1e30
 
 
 class CES(Complements):
@@ -88,7 +89,7 @@ def _log_mean(backend: Backend, weights: Array, logs: Array, power: float) -> Ar
     return xp.where(xp.isinf(top), top, top + rest) / power
 
 
-def _softmax(backend: Backend, logs: Array, axis: int) -> tuple[Array, Array]:
+def softmax(backend: Backend, logs: Array, axis: int) -> tuple[Array, Array]:
     """The shares of exp(logs) along `axis`, and the logarithm of their sum."""
     xp = backend.xp
     top = xp.expand_dims(backend.max(logs, axis), axis=axis)
@@ -96,6 +97,15 @@ def _softmax(backend: Backend, logs: Array, axis: int) -> tuple[Array, Array]:
     terms = xp.exp(backend.at_least(logs - top, -300.0))
     total = xp.expand_dims(backend.sum(terms, axis), axis=axis)
     return terms / total, top + xp.log(total)
+
+
+class Bids(NamedTuple):
+    #: (K, n, m) S and C: each bid as a share of its buyer's budget, and of its good's revenue.
+    of_budget: Array
+    of_good: Array
+    #: (K, n) and (K, m), in a unit of money that keeps both near or below 1.
+    log_budgets: Array
+    log_revenue: Array
 
 
 @dataclass
@@ -119,9 +129,9 @@ class _Clearing(Batched):
         sigma = xp.exp(t * self.log_sigma)[:, None]
         bargain = self.appeal - y[:, None, :]
         logits = sigma[:, :, None] * bargain + (self.fixed + y[:, None, :])
-        of_budget, log_total = _softmax(backend, logits, 2)
+        of_budget, log_total = softmax(backend, logits, 2)
         log_bids = (logits - log_total) + self.log_budgets
-        of_good, log_revenue = _softmax(backend, log_bids, 1)
+        of_good, log_revenue = softmax(backend, log_bids, 1)
         residual = xp.where(self.wanted, log_revenue[:, 0, :] - y, 0.0)
         return _Demand(self, residual, sigma, bargain, of_budget, of_good, log_bids, log_revenue)
 
@@ -134,7 +144,7 @@ class _Demand:
     sigma: Array
     #: appeal − y
     bargain: Array
-    #: S and C: each bid as a share of its buyer's budget, and of its good's revenue.
+    #: As in `Bids`.
     of_budget: Array
     of_good: Array
     log_bids: Array
@@ -146,31 +156,34 @@ class _Demand:
         mean = backend.row_dot(self.of_budget, self.bargain)
         drift = backend.row_dot(self.of_good.mT, self.bargain.mT)
         drift = (market.log_sigma * self.sigma) * (drift - backend.vecmat(mean, self.of_good))
-        solve = self._factor()
+        logs = market.log_budgets[:, :, 0], self.log_revenue[:, 0, :]
+        bids = Bids(self.of_budget, self.of_good, *logs)
+        solve = factor_clearing(backend, bids, self.sigma, market.wanted, market.log_sigma > 0)
         return solve(self.residual), solve(backend.xp.where(market.wanted, drift, 0.0))
 
-    def _factor(self) -> Solver:
-        """Factor σI + (1 − σ)·CᵀS. Both CᵀS and SCᵀ are similar to symmetric matrices."""
-        market, backend, xp = self.market, self.market.backend, self.market.backend.xp
-        S, C, sigma = self.of_budget, self.of_good, self.sigma
-        W = xp.sqrt(S * C * xp.abs(1 - sigma)[:, :, None])
-        by_goods = S.shape[2] <= S.shape[1]
-        log_money = self.log_revenue[:, 0, :] if by_goods else market.log_budgets[:, :, 0]
-        root = xp.exp(backend.at_least(log_money / 2, -100.0))
-        sign = -1 if market.log_sigma > 0 else 1
-        inner = backend.cholesky(
-            backend.gram(W if by_goods else W.mT, sigma * xp.ones_like(root), sign)
-        )
 
-        def solve(r: Array) -> Array:
-            # Going through each buyer's price index gives even the cheapest good all its digits.
-            if by_goods:
-                index = backend.matvec(S, inner(root * r) / root)
-            else:
-                index = inner(root * backend.matvec(S, r)) / root
-            return xp.where(market.wanted, r - (1 - sigma) * backend.vecmat(index, C), 0.0) / sigma
+def factor_clearing(
+    backend: Backend, bids: Bids, sigma: Array, wanted: Array, substitutes: bool
+) -> Solver:
+    """Factor σI + (1 − σ)·CᵀS. Both CᵀS and SCᵀ are similar to symmetric matrices."""
+    xp, (S, C, log_budgets, log_revenue) = backend.xp, bids
+    W = xp.sqrt(S * C * xp.abs(1 - sigma)[:, :, None])
+    by_goods = S.shape[2] <= S.shape[1]
+    root = xp.exp(backend.at_least((log_revenue if by_goods else log_budgets) / 2, -100.0))
+    sign = -1 if substitutes else 1
+    inner = backend.cholesky(
+        backend.gram(W if by_goods else W.mT, sigma * xp.ones_like(root), sign)
+    )
 
-        return solve
+    def solve(r: Array) -> Array:
+        # Going through each buyer's price index gives even the cheapest good all its digits.
+        if by_goods:
+            index = backend.matvec(S, inner(root * r) / root)
+        else:
+            index = inner(root * backend.matvec(S, r)) / root
+        return xp.where(wanted, r - (1 - sigma) * backend.vecmat(index, C), 0.0) / sigma
+
+    return solve
 
 
 def _solve(rho: float, warm: bool, market: Chunk, limit: int | Array, control: Control) -> Answer:
@@ -178,9 +191,9 @@ def _solve(rho: float, warm: bool, market: Chunk, limit: int | Array, control: C
     active = served(market, needs_all=rho < 0)[:, :, None]
     traded = active & (market.valuations > 0) & (market.supplies > 0)[:, None, :]
     log_supplies, log_values = xp.log(market.supplies), xp.log(market.valuations)
-    appeal = xp.where(traded, log_values + rho * log_supplies[:, None, :], _NEVER)
+    appeal = xp.where(traded, log_values + rho * log_supplies[:, None, :], NEVER)
     appeal = appeal - backend.max(appeal, 2)[:, :, None]
-    log_budgets = xp.where(active, xp.log(market.budgets)[:, :, None], _NEVER)
+    log_budgets = xp.where(active, xp.log(market.budgets)[:, :, None], NEVER)
     log_money = backend.max(log_budgets, 1)
     # What stays the same along the path: the valuations of substitutes, the needs of complements.
     tables = (xp.zeros_like(appeal), appeal) if rho > 0 else (sigma * appeal, xp.zeros_like(appeal))
@@ -212,7 +225,7 @@ def _price_missing_goods(rho: float, market: Chunk, active: Array, prices: Array
     offered, weights = market.supplies > 0, sigma * xp.log(market.valuations)
     logits = weights - rho * sigma * xp.log(prices)[:, None, :]
     traded = offered[:, None, :] & (market.valuations > 0)
-    _, log_total = _softmax(backend, xp.where(traded, logits, _NEVER), 2)
+    _, log_total = softmax(backend, xp.where(traded, logits, NEVER), 2)
     log_share = backend.max(xp.where(active, weights - log_total, -math.inf), 1)
     deterrent = xp.exp((log_share - math.log(1e-16) - math.log(rho)) / (rho * sigma))
     deterrent = backend.at_most(backend.at_least(deterrent, 1 / _UNAFFORDABLE), _UNAFFORDABLE)

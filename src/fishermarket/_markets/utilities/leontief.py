@@ -17,7 +17,7 @@ from typing import Any
 
 from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Backend, Batched, Solver
-from fishermarket._ipm.bounds import UNBOUNDED, BoundedSystem
+from fishermarket._ipm.bounds import UNBOUNDED, BoundedSystem, halves
 from fishermarket._ipm.control import Control
 from fishermarket._ipm.loop import capped, iterate
 from fishermarket._ipm.predictor_corrector import PredictorCorrector
@@ -28,6 +28,8 @@ from fishermarket._markets.utilities._subnormal import FAINT, LEAST, then_raised
 
 #: A good with more than this share left over gets a price of exactly zero.
 _EXCESS = 1e-3
+#: A relative residual that is not worth lowering.
+_MET = 1e-13
 
 
 class Leontief(Complements):
@@ -63,7 +65,7 @@ class Leontief(Complements):
 
 
 @dataclass
-class _Needs(Batched):
+class Needs(Batched):
     """The constraint matrix [Vᵀ I]."""
 
     backend: Backend
@@ -108,6 +110,8 @@ class _System(BoundedSystem):
     A: Any
     #: (K, 1) the smallest budget.
     poorest: Array
+    #: Given only for a careful path: 1 for each buyer who takes no part, and 0 for the rest.
+    c: Array | None
 
     def measure(self, point: Point) -> Measure:
         backend, xp, n = self.backend, self.backend.xp, self.A.V.shape[1]
@@ -118,7 +122,18 @@ class _System(BoundedSystem):
         waste = xp.minimum(left, size[:, n:] / (_EXCESS * self.poorest))
         gap = backend.max(size[:, :n] / self.w[:, :n], 1) + backend.sum(waste, 1)
         error = xp.maximum(gap, backend.max(xp.abs(primal), 1))
-        return Measure(complementarity, primal, None, backend.sum(size, 1), gap, error)
+        if self.c is None:
+            return Measure(complementarity, primal, None, backend.sum(size, 1), gap, error)
+        # The rounding errors of rich buyers and dear goods would swamp a poor buyer's path. So
+        # what is met to rounding leaves the path, and costs are not left to drift from prices.
+        met = backend.concat([size[:, :n] < _MET * self.w[:, :n], left < _MET], 1)
+        dual = self.c + self.A.transposed_times(point.y) - self.own(point.s)
+        if self.bounded:
+            met, dual = backend.concat([met, met], 1), dual + halves(point.s)[1]
+        error = xp.maximum(error, backend.max(xp.abs(dual[:, :n]) / point.s[:, :n], 1))
+        complementarity = xp.where(met, 0.0, complementarity)
+        total = backend.sum(xp.abs(complementarity), 1)
+        return Measure(complementarity, primal, dual, total, gap, error)
 
 
 def _solve(
@@ -142,11 +157,12 @@ def _solve(
     w = backend.concat([budgets, xp.zeros_like(supplies)], 1)
     system = _System(
         backend,
-        A=_Needs(backend, V, by_buyers=2 * n < m and not cautious),
+        A=Needs(backend, V, by_buyers=2 * n < m and not cautious),
         b=xp.ones_like(supplies),
         w=backend.concat([w, 0 * w], 1) if bounded else w,
         bounded=bounded,
         poorest=backend.min(xp.where(market.budgets > 0, market.budgets / money, 1.0), 1)[:, None],
+        c=backend.concat([xp.astype(~active, xp.float64), 0 * supplies], 1) if cautious else None,
     )
     guess = market.guess.prices * supplies / money if warm and market.guess else None
     start = _start(backend, V, budgets, active, guess)
