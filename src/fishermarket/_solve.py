@@ -156,6 +156,7 @@ def verify(market: Market, prices: Any, allocation: Any) -> Verification:
     market : Market
     prices : (..., goods) array
     allocation : (..., buyers, goods) array or SciPy sparse matrix
+        An axis of a Series, DataFrame or xarray that has the market's names is matched by name.
 
     Returns
     -------

@@ -75,3 +75,17 @@ def test_wrong_shapes():
         fm.verify(fm.Market(V), [1], RIGHT)
     with pytest.raises(ValueError, match="allocation must"):
         fm.verify(fm.Market(V), [1, 1], [1, 1])
+
+
+@pytest.mark.parametrize("library", ["pandas", "xarray"])
+def test_a_labelled_answer_is_matched_by_name(library):
+    import pandas as pd
+    import xarray as xr
+
+    wrap = xr.DataArray if library == "xarray" else lambda table: table
+    market = fm.Market([[8, 2], [3, 7]], [1, 2], buyers=["A", "B"], goods=["tea", "cake"])
+    prices = wrap(pd.Series({"cake": 2, "tea": 1}))
+    allocation = wrap(pd.DataFrame([[0, 1], [1, 0]], ["B", "A"], ["tea", "cake"]))
+    assert fm.verify(market, prices, allocation).error == 0
+    assert fm.verify(market, wrap(pd.Series([1, 2])), wrap(pd.DataFrame(np.eye(2)))).error == 0
+    assert fm.verify(market, wrap(pd.Series({"cake": 1, "tea": 2})), allocation).budget == 1

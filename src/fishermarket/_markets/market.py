@@ -1,27 +1,22 @@
 """The description of a market, or of a batch of them."""
 
 import copy
-import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
-import numpy as np
-
 from fishermarket._backends.arrays import (
     Array,
-    as_real_array,
     batch_shape,
-    first_bad_cell,
     is_lazy,
     is_sparse,
     to_numpy,
 )
-from fishermarket._batch.chunks import Input, fits_batch
+from fishermarket._batch.chunks import Input
 from fishermarket._batch.members import Choice, Members
-from fishermarket._markets import utilities
+from fishermarket._markets import arguments, utilities
 from fishermarket._markets.as_wlcp import to_wlcp
 from fishermarket._markets.chunk import LIMITS
 from fishermarket._markets.labels import AXES, align, from_long
@@ -135,12 +130,12 @@ class Market(Members):
         n, m = valuations.shape[-2:]
         vars(self).update(
             valuations=valuations,
-            budgets=_amounts(arrays.get("budgets"), "budgets", n, "buyers"),
-            supplies=_amounts(arrays.get("supplies"), "supplies", m, "goods"),
+            budgets=arguments.amounts(arrays.get("budgets"), "budgets", n, "buyers"),
+            supplies=arguments.amounts(arrays.get("supplies"), "supplies", m, "goods"),
             utility=kind.name,
             rho=None if rho is None else float(rho),
-            buyers=_labels(buyers, n, "buyers"),
-            goods=_labels(goods, m, "goods"),
+            buyers=arguments.labels(buyers, n, "buyers"),
+            goods=arguments.labels(goods, m, "goods"),
         )
         sparse = is_sparse(valuations)
         if sparse and not preferences.takes_sparse:
@@ -149,7 +144,7 @@ class Market(Members):
             if name not in preferences.limits:
                 able = " and ".join(k for k in utilities.NAMES if name in utilities.get(k).limits)
                 raise ValueError(f"{name} is for {able} utilities, not {kind.name}")
-            vars(self)[name] = _limit(given, name, valuations)
+            vars(self)[name] = arguments.limit(given, name, valuations)
         if len(arrays) == 1:
             vars(self)["batch_shape"] = tuple(valuations.shape[:-2])
         if sparse and self.batch_shape:
@@ -273,7 +268,7 @@ class Market(Members):
             "supplies": Input(self.supplies, 1),
         }
         for name, a in self._limits().items():
-            inputs[name] = Input(_with_axes(a, name), len(AXES[name]))
+            inputs[name] = Input(arguments.with_axes(a, name), len(AXES[name]))
         return inputs
 
     def _preferences(self) -> utilities.Utility:
@@ -281,30 +276,12 @@ class Market(Members):
 
     def _check_values(self, names: Iterable[str] = AXES) -> None:
         """Refuse a bad value in one market, or in a limit that a whole batch shares."""
+        labels = {"buyer": self.buyers, "good": self.goods}
         for name in names:
             array = getattr(self, name)
             if array is None or is_lazy(array) or (self.batch_shape and name not in LIMITS):
                 continue
-            if name in LIMITS:
-                array = _with_axes(array, name)
-                if array.ndim > len(AXES[name]):
-                    continue
-            maximum = LIMITS.get(name) == math.inf
-            if bad := first_bad_cell(array, infinite=maximum):
-                index, value = bad
-                labels = {"buyer": self.buyers, "good": self.goods}
-                sizes = dict(zip(labels, self.valuations.shape[-2:], strict=True))
-                who = ", ".join(
-                    f"{noun} {i if (own := labels[noun]) is None else own[i]!r}"
-                    for i, noun, size in zip(index, AXES[name], array.shape, strict=True)
-                    if size == sizes[noun]
-                )
-                given = 0 if type(getattr(self, name)) is float else getattr(self, name).ndim
-                place = f"{list(index[-given:])} is {value}" if given else f" is {value}"
-                rule = (
-                    "0 or more, or infinity for no limit" if maximum else "finite and not negative"
-                )
-                raise ValueError(f"{name}{place}{f' ({who})' * bool(who)}: {name} must be {rule}")
+            arguments.check_values(array, name, self.valuations.shape[-2:], labels)
 
     def __repr__(self) -> str:
         n, m = self.valuations.shape[-2:]
@@ -312,40 +289,3 @@ class Market(Members):
         limits = "".join(f", {name}" for name in self._limits())
         batch = f", batch {self.batch_shape}" if self.batch_shape else ""
         return f"Market({n} buyers, {m} goods, {self.utility}{rho}{limits}{batch})"
-
-
-def _amounts(array: Array, name: str, length: int, noun: str) -> Array:
-    if array is None:
-        return np.ones(length)
-    if is_sparse(array) or array.ndim == 0 or array.shape[-1] != length:
-        raise ValueError(
-            f"{name} must be a dense array of shape (..., {length}), one for each of the "
-            f"{length} {noun}, not {tuple(array.shape)}"
-        )
-    return array
-
-
-def _limit(given: Any, name: str, valuations: Array) -> Array:
-    """A float, or an array that broadcasts to the limit's axes."""
-    array = as_real_array(given, name)
-    if isinstance(array, np.ndarray) and array.ndim == 0:
-        return float(array)
-    sizes = dict(zip(("buyer", "good"), valuations.shape[-2:], strict=True))
-    wanted = tuple(sizes[noun] for noun in AXES[name])
-    fits = fits_batch(tuple(array.shape[-len(wanted) :]), wanted)
-    if not (array.shape == wanted if is_sparse(array) else fits):
-        nouns = ", ".join(f"{size} {noun}s" for size, noun in zip(wanted, AXES[name], strict=True))
-        raise ValueError(f"{name} must broadcast to (..., {nouns}), not {tuple(array.shape)}")
-    return array.toarray() if is_sparse(array) and not is_sparse(valuations) else array
-
-
-def _with_axes(limit: Array, name: str) -> Array:
-    """An array with at least the axes of one market."""
-    a, ndim = np.array(limit) if type(limit) is float else limit, len(AXES[name])
-    return a if a.ndim >= ndim else a[(*[None] * (ndim - a.ndim), ...)]
-
-
-def _labels(given: Any, length: int, name: str) -> tuple[Hashable, ...] | None:
-    if given is not None and len(given) != length:
-        raise ValueError(f"{name} has {len(given)} labels, but there are {length} {name}")
-    return None if given is None else tuple(given)

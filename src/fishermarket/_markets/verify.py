@@ -11,6 +11,7 @@ from fishermarket._batch.chunks import Input, Job, run
 from fishermarket._batch.options import Options
 from fishermarket._markets.chunk import Chunk
 from fishermarket._markets.conditions import Violations, measure
+from fishermarket._markets.labels import reordered
 from fishermarket._markets.market import Market
 
 
@@ -54,7 +55,8 @@ def answer_inputs(
 ) -> tuple[dict[str, Input], tuple[int, ...]]:
     """The arrays of a market and of an answer to it, and the shape of their batch."""
     valuations = market.valuations
-    prices, allocation = as_real_array(prices, "prices"), as_real_array(allocation, "allocation")
+    prices = as_real_array(reordered(prices, market.goods), "prices")
+    allocation = as_real_array(reordered(allocation, market.buyers, market.goods), "allocation")
     n, m = valuations.shape[-2:]
     if is_sparse(prices) or tuple(prices.shape[-1:]) != (m,):
         raise ValueError(f"prices must have the shape (..., {m}), not {tuple(prices.shape)}")

@@ -24,7 +24,7 @@ from fishermarket._io.files.words import fold
 from fishermarket._io.files.workbook import Workbook
 from fishermarket._markets import utilities
 from fishermarket._markets.chunk import LIMITS
-from fishermarket._markets.labels import align_limits, listing, strip_labels
+from fishermarket._markets.labels import align, listing
 from fishermarket._markets.market import Market
 from fishermarket._wlcp.problem import WLCP
 
@@ -223,15 +223,15 @@ def _refuse_table_options(
 def _from_arrays(source: Source, stored: dict[str, Any], notes: Notes) -> Table:
     origins = seats.translate(stored, source.name, notes)
     limits = {key: stored[key] for key in LIMITS if key in stored}
-    keys = ("valuations", "budgets", "supplies", "buyers", "goods")
-    valuations, budgets, supplies, buyers, goods = _build(
-        source, strip_labels, **{key: stored.get(key) for key in keys}
-    )
+    given = {key: stored.get(key) for key in ("valuations", "budgets", "supplies")}
+    names = {side: stored.get(side) for side in ("buyers", "goods")}
+    given, buyers, goods = _build(source, align, given=given, **names)
+    valuations, budgets, supplies = given.values()
     if valuations.ndim < 2:
         raise ValueError(f"{source.name}: valuations must be a matrix, with a row per buyer")
     if "supplies" in origins and np.size(supplies) == 1:
         supplies = np.full(valuations.shape[-1], np.ravel(supplies)[0])
-    limits, buyers, goods = _build(source, align_limits, limits=limits, buyers=buyers, goods=goods)
+    limits, buyers, goods = _build(source, align, given=limits, buyers=buyers, goods=goods)
     amounts = {"budgets": budgets, "supplies": supplies} | limits
     return Table(valuations, buyers, goods, amounts, dict.fromkeys(amounts, source.name) | origins)
 

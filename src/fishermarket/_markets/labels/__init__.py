@@ -1,6 +1,6 @@
 """Names of buyers and goods: taken off tables, xarrays and mappings, and matched by name."""
 
-from fishermarket._markets.labels.align import align, align_limits, strip_labels
+from fishermarket._markets.labels.align import align, reordered
 from fishermarket._markets.labels.long_tables import from_long
 from fishermarket._markets.labels.look import could_be_good, is_orderly
 from fishermarket._markets.labels.names import AXES, Labels, closest_order, listing, match
@@ -9,12 +9,11 @@ __all__ = [
     "AXES",
     "Labels",
     "align",
-    "align_limits",
     "closest_order",
     "could_be_good",
     "from_long",
     "is_orderly",
     "listing",
     "match",
-    "strip_labels",
+    "reordered",
 ]

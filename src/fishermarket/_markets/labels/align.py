@@ -68,20 +68,20 @@ def align(
     return arrays, buyers, goods
 
 
-def strip_labels(
-    valuations: Any, budgets: Any, supplies: Any, buyers: Any, goods: Any
-) -> tuple[Any, Any, Any, Labels | None, Labels | None]:
-    """`align` for a market without limits."""
-    given = {"valuations": valuations, "budgets": budgets, "supplies": supplies}
-    arrays, buyers, goods = align(given, buyers, goods)
-    return arrays["valuations"], arrays["budgets"], arrays["supplies"], buyers, goods
+def reordered(data: Any, *sides: Labels | None) -> Any:
+    """A pandas object or xarray, with each last axis that has just `sides`' names in their order.
 
-
-def align_limits(
-    limits: dict[str, Any], buyers: Labels | None, goods: Labels | None
-) -> tuple[dict[str, Any], Labels | None, Labels | None]:
-    """`align` for the limits alone."""
-    return align(limits, buyers, goods)
+    Other axes, and other data, stay as they are.
+    """
+    in_pandas = is_a(data, "pandas", "Series", "DataFrame")
+    if not (in_pandas or is_a(data, "xarray", "DataArray")):
+        return data
+    for axis, names in zip(reversed(range(data.ndim)), reversed(sides), strict=False):
+        own = data.axes[axis] if in_pandas else data.indexes.get(data.dims[axis])
+        if names and own is not None and len(own) == len(names) and set(own) == set(names):
+            order = own.get_indexer(list(names))
+            data = data.take(order, axis) if in_pandas else data.isel({data.dims[axis]: order})
+    return data
 
 
 def _from_table(
