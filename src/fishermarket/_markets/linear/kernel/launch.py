@@ -13,8 +13,8 @@ from fishermarket._markets.chunk import Chunk, Cleared
 from fishermarket._status import BackendUnavailableError
 
 #: The most valuations in a market that is alone, and in one of a batch of at least so many.
-_MOST_ALONE, _MOST_IN_BATCH = 10_000, 48_000
-_FULL_BATCH = 12
+_MOST_ALONE, _MOST_IN_BATCH = 10_000, 64_000
+_FULL_BATCH = 16
 #: Jobs of these many numbers take NumPy as long as loading, or compiling, the kernel does.
 _REPAYS_LOADING, _REPAYS_COMPILING = 4_000_000, 80_000_000
 
