@@ -63,6 +63,8 @@ def measure(market, backend):
 
 
 def interrupt(market, backend, delay):
+    # A background job starts with Ctrl-C ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT)).start()
     start = time.perf_counter()
     try:
