@@ -155,8 +155,9 @@ def _named(grid: Grid, columns: Columns, side: str, ids: Coded, rows: np.ndarray
 def _note_lookalikes(grid: Grid, column: int, names: list[str]) -> None:
     seen: dict[str, str] = {}
     # Numbered names, such as 1-12 and 11-2, look alike by design.
-    for name in [name for name in names if not name[-1].isdigit()]:
-        if (first := seen.setdefault(words.skeleton(name), name)) != name:
+    names = [name for name in names if not name[-1].isdigit()]
+    for name, bare in zip(names, words.skeletons(names), strict=True):
+        if (first := seen.setdefault(bare, name)) != name:
             grid.caution(None, column, f"{quote(first)} and {quote(name)} were read as two names")
             return
 

@@ -74,7 +74,14 @@ def fold_all(names: list[str]) -> list[str]:
 
 def skeleton(name: str) -> str:
     """A name without its accents, punctuation and spaces."""
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold())) or name
+    return skeletons([name.replace("\n", " ")])[0]
+
+
+def skeletons(names: list[str]) -> list[str]:
+    """`skeleton` of each name of one line, many times faster."""
+    whole = unicodedata.normalize("NFKD", "\n".join(names)).casefold()
+    bare = whole.translate({ord(c): None for c in set(whole) if not c.isalnum() and c != "\n"})
+    return [letters or name for letters, name in zip(bare.split("\n"), names, strict=False)]
 
 
 @lru_cache(maxsize=4096)
