@@ -46,15 +46,11 @@ def test_json_keys(surface):
     assert_kept(surface["keys"], released.json_keys())
 
 
-def test_the_examples_of_public_methods_run():
-    """doctest passes over these, since their classes name the package as their module."""
-    classes = [value for value in vars(fm).values() if inspect.isclass(value)]
-    methods = [m for kind in classes for _, m in inspect.getmembers(kind, inspect.isroutine)]
-    ours = {
-        m.__qualname__: m for m in methods if "fishermarket" in str(getattr(m, "__module__", ""))
-    }
-    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
-    for name, method in ours.items():
-        runner.run(parser.get_doctest(method.__doc__ or "", vars(fm).copy(), name, None, None))
+def test_the_examples_of_public_classes_run():
+    """pytest passes over these, since the classes name the package as their module."""
+    runner, finder = doctest.DocTestRunner(), doctest.DocTestFinder()
+    for kind in filter(inspect.isclass, vars(fm).values()):
+        for examples in finder.find(kind, module=False, globs={}):
+            runner.run(examples)
     assert runner.tries
     assert not runner.failures

@@ -66,9 +66,10 @@ class Market(Members):
 
     Examples
     --------
-    >>> Market([[2, 1], [3, 1]], budgets=[5, 8])
+    >>> import fishermarket as fm
+    >>> fm.Market([[2, 1], [3, 1]], budgets=[5, 8])
     Market(2 buyers, 2 goods, linear)
-    >>> Market([[2, 1], [3, 1]], budgets=[[5, 8], [1, 1], [9, 2]]).batch_shape
+    >>> fm.Market([[2, 1], [3, 1]], budgets=[[5, 8], [1, 1], [9, 2]]).batch_shape
     (3,)
     """
 
@@ -198,8 +199,9 @@ class Market(Members):
 
         Examples
         --------
+        >>> import fishermarket as fm
         >>> bids = {"user": ["A", "A", "B"], "film": [7, 9, 7], "rating": [2, 1, 3]}
-        >>> market = Market.from_long(bids, "user", "film", "rating", budgets={"B": 8, "A": 5})
+        >>> market = fm.Market.from_long(bids, "user", "film", "rating", budgets={"B": 8, "A": 5})
         >>> market.buyers, market.goods, market.valuations.tolist()
         (('A', 'B'), (7, 9), [[2.0, 1.0], [3.0, 0.0]])
         """

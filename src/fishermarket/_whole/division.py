@@ -64,8 +64,9 @@ class Division:
 
         Examples
         --------
-        >>> market = Market([[1, 2, 3], [4, 3, 1]], buyers=["Ann", "Bob"], goods=["a", "b", "c"])
-        >>> print(divide(market).report())
+        >>> import fishermarket as fm
+        >>> market = fm.Market([[1, 2, 3], [4, 3, 1]], buyers=["Ann", "Bob"], goods=["a", "b", "c"])
+        >>> print(fm.divide(market).report())
         Whole units: the best division, proved.
         <BLANKLINE>
         Buyer  Utility    Share  Gets
