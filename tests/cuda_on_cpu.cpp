@@ -26,13 +26,15 @@ static Index blockDim;
 
 // CUDA requires all threads of a block to meet at the same barrier, so each says where it is.
 // The atomics are relaxed: they order nothing that ThreadSanitizer ought to see as a race.
-static pthread_barrier_t barrier;
+// Two barriers take turns. With one, it would take a thread that wakes late to follow all that a
+// quicker thread did on its way to the next meeting, and would miss their races.
+static pthread_barrier_t barriers[2];
 static std::atomic<int> places[2][1024];
 static void meet(int line) {
     static thread_local int turn = 0;
     turn ^= 1;
     places[turn][threadIdx.x].store(line, std::memory_order_relaxed);
-    if (blockDim.x > 1) pthread_barrier_wait(&barrier);
+    if (blockDim.x > 1) pthread_barrier_wait(&barriers[turn]);
     if (places[turn][0].load(std::memory_order_relaxed) != line)
         fail("the threads of a block are at different barriers");
 }
@@ -85,7 +87,7 @@ template <class... Parameters> static void launch(void (*kernel)(Parameters...))
     const std::tuple<Parameters...> arguments{argument<Parameters>()...};
     if (getchar() != EOF) fail("too many arguments");
     blockDim.x = threads;
-    pthread_barrier_init(&barrier, nullptr, threads);
+    for (auto &barrier : barriers) pthread_barrier_init(&barrier, nullptr, threads);
     ASAN_POISON_MEMORY_REGION((char *)shared_memory + bytes, sizeof shared_memory - bytes);
     std::vector<std::jthread> block;
     for (unsigned t = 0; t < threads; t++)
