@@ -4,7 +4,6 @@ import io
 import json
 import math
 import os
-import warnings
 from dataclasses import fields
 from typing import IO, Any
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from fishermarket._batch.results import History
 from fishermarket._io.document import FORMAT_VERSION, TYPED_LABELS, flattened
-from fishermarket._io.files.source import Source, check_bytes, open_source
+from fishermarket._io.files.source import Source, check_bytes, open_source, parsing
 from fishermarket._io.stored import NUMBERS, TEXT, WHOLE, DamagedError, Stored
 from fishermarket._io.stored_labels import decode
 from fishermarket._markets.equilibrium import Equilibrium
@@ -67,22 +66,13 @@ def _content(source: Source) -> dict[str, Any]:
             f"{source.name} is not a result in .json or .npz: a table of purchases cannot be "
             "loaded, and a market is opened with fishermarket.read"
         )
-    try:
+    on_pickles = "which no result does: they are never unpickled, because they can run code"
+    with parsing(source, on_pickles):
         if source.kind == "npz":
-            with (
-                warnings.catch_warnings(action="ignore"),
-                np.load(io.BytesIO(source.data), allow_pickle=False) as archive,
-            ):
+            with np.load(io.BytesIO(source.data), allow_pickle=False) as archive:
                 return dict(archive)
         content = json.loads(source.data, object_pairs_hook=_without_repeats)
         return flattened(content) if isinstance(content, dict) else {}
-    except Exception as error:  # a damaged file can raise anything
-        if "allow_pickle" in str(error):
-            raise ValueError(
-                f"{source.name} holds Python objects, which no result does: "
-                "they are never unpickled, because they can run code"
-            ) from None
-        raise ValueError(f"{source.name} is a damaged .{source.kind} file ({error})") from None
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 import io
 import json
 import struct
-import warnings
 import zlib
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +12,7 @@ import numpy as np
 from fishermarket._backends.arrays import is_sparse
 from fishermarket._io.files import matrices, seats
 from fishermarket._io.files.options import Notes, Options
-from fishermarket._io.files.source import Source, check_bytes
+from fishermarket._io.files.source import Source, check_bytes, parsing
 from fishermarket._io.files.text import decode
 from fishermarket._markets.chunk import LIMITS
 from fishermarket._markets.labels import listing
@@ -179,16 +178,12 @@ def _load_binary(source: Source) -> dict[str, Any]:
     elif source.kind == "mtx":
         matrices.check_matrix_market(source)
     others = {"npy": matrices.load_npy, "mtx": matrices.load_matrix_market}
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return ({"mat": _load_mat, "npz": _load_npz} | others)[source.kind](source)
-    except Exception as error:  # a damaged file can raise anything
-        if "allow_pickle" in str(error):
-            raise ValueError(
-                f"{source.name} holds Python objects, which are never unpickled because they can "
-                "run code: save arrays of numbers, and names with dtype=str"
-            ) from None
-        raise ValueError(f"{source.name} is a damaged .{source.kind} file ({error})") from error
+    on_pickles = (
+        "which are never unpickled because they can run code: "
+        "save arrays of numbers, and names with dtype=str"
+    )
+    with parsing(source, on_pickles):
+        return ({"mat": _load_mat, "npz": _load_npz} | others)[source.kind](source)
 
 
 def _load_npz(source: Source) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from fishermarket._io.files import ignoring
 from fishermarket._io.files.exports import index_columns
 from fishermarket._io.files.grid import NO_VALUE, NUMBER, TEXT, Grid, cross
 from fishermarket._io.files.words import fold
-from fishermarket._markets.labels import could_be_good, is_orderly, listing
+from fishermarket._markets.labels import could_be_good, is_orderly, listing, matches
 from fishermarket._markets.long import factorize
 
 _SEARCHED_COLUMNS = 8
@@ -220,19 +220,13 @@ def _id_pairs(grid: Grid, rows: np.ndarray, columns: list[int]) -> list[_Pair]:
                 codes[column] = coded.codes
     found = []
     for (first, i), (second, j) in combinations(codes.items(), 2):
-        expected = _matches(i) * _matches(j) / (count * (count - 1) / 2)
+        expected = matches(i) * matches(j) / (count * (count - 1) / 2)
         # A real table may list a few pairs twice, which is reported once it is read as long.
-        if _matches(i * count + j) <= expected / (4 * _BEYOND_CHANCE):
+        if matches(i * count + j) <= expected / (4 * _BEYOND_CHANCE):
             grouped = any((np.diff(side) >= 0).all() for side in (i, j))
             novelty = (min(i.max(), j.max()) + 1) / count
             found.append(_Pair(first, second, expected, novelty, grouped, is_orderly(i, j)))
     return found
-
-
-def _matches(codes: np.ndarray) -> float:
-    """How many ways there are to pick two rows with one code."""
-    counts = np.unique(codes, return_counts=True)[1]
-    return float(counts @ (counts - 1) / 2)
 
 
 def _is_odd(grid: Grid, rows: np.ndarray, pair: _Pair, value: int, timed: bool) -> bool:

@@ -5,8 +5,11 @@ import io
 import os
 import re
 import sys
+import warnings
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -69,6 +72,18 @@ def open_source(path: Any) -> Source:
     if not data or data.isspace():
         raise ValueError(f"{name} is empty")
     return Source(name, data, _kind(data, name))
+
+
+@contextmanager
+def parsing(source: Source, on_pickles: str) -> Iterator[None]:
+    """Quiet a library's reader, and put its failure in plain words."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except Exception as error:  # a damaged file can raise anything
+        if "allow_pickle" in str(error):
+            raise ValueError(f"{source.name} holds Python objects, {on_pickles}") from None
+        raise ValueError(f"{source.name} is a damaged .{source.kind} file ({error})") from error
 
 
 def check_bytes(size: int, name: str) -> None:

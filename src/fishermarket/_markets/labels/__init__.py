@@ -2,7 +2,7 @@
 
 from fishermarket._markets.labels.align import align, reordered
 from fishermarket._markets.labels.long_tables import from_long
-from fishermarket._markets.labels.look import could_be_good, is_orderly
+from fishermarket._markets.labels.look import could_be_good, is_orderly, matches
 from fishermarket._markets.labels.names import AXES, Labels, closest_order, listing, match
 
 __all__ = [
@@ -15,5 +15,6 @@ __all__ = [
     "is_orderly",
     "listing",
     "match",
+    "matches",
     "reordered",
 ]

@@ -30,7 +30,7 @@ def is_orderly(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether two columns of codes repeat as a long table's IDs do, and as chance seldom does."""
     count = len(first)
     grouped = any((np.diff(c) >= 0).all() and c.max() + 1 <= 0.7 * count for c in (first, second))
-    return bool(grouped or _matches(first) * _matches(second) > 3 * count * (count - 1) / 2)
+    return bool(grouped or matches(first) * matches(second) > 3 * count * (count - 1) / 2)
 
 
 def refuse_long(table: Table) -> None:
@@ -74,7 +74,7 @@ def _long_columns(table: Table) -> tuple[Hashable, Hashable, Hashable] | None:
     telling = {k for k in ids if k in headed or is_text(table.column(k))}
     if 0 not in ids and not telling and (is_text(table.column(0)) or (0 in headed and not values)):
         return None  # the first column names each row
-    alike = {k: _matches(codes) for k, codes in ids.items()}
+    alike = {k: matches(codes) for k, codes in ids.items()}
     for first, second in sorted(combinations(ids, 2), key=lambda p: -len(telling & set(p))):
         i, j = ids[first], ids[second]
         count = len(i)
@@ -88,7 +88,7 @@ def _long_columns(table: Table) -> tuple[Hashable, Hashable, Hashable] | None:
         # A real table may list a few pairs twice, which `from_long` then reports.
         allowed = expected / (4 * _BEYOND_CHANCE)
         # The first fifth of a wide table shows enough repeats, at a fifth of the cost.
-        once = all(_matches(i[:n] * count + j[:n]) <= allowed for n in (count // 5, count))
+        once = all(matches(i[:n] * count + j[:n]) <= allowed for n in (count // 5, count))
         if once and (told or not _shares_out_points(table)):
             return named(first, second)
     return None
@@ -109,7 +109,7 @@ def _repeating_ids(table: Table, k: int) -> np.ndarray | None:
     return codes.astype(np.int64) if 1 < len(labels) < len(codes) else None
 
 
-def _matches(codes: np.ndarray) -> float:
+def matches(codes: np.ndarray) -> float:
     """How many ways there are to pick two rows with one code."""
     counts = np.unique(codes, return_counts=True)[1].astype(np.float64)
     return float(counts @ (counts - 1) / 2)

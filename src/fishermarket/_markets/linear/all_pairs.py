@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Literal
 
-from fishermarket._backends import NUMPY
+from fishermarket._backends import NUMPY, Backend
 from fishermarket._backends.arrays import Array
 from fishermarket._backends.memory import require_memory
 from fishermarket._ipm.control import Control
@@ -53,14 +53,19 @@ def _at_default_tol(
     return attempt(market, limit, replace(control, tol=Control.tol))
 
 
+def require_room(backend: Backend, values: Array, arrays: int) -> None:
+    """Refuse a market if the host cannot hold that many arrays the size of `values`."""
+    if backend.on_host:
+        needed = 8 * arrays * math.prod(values.shape)
+        require_memory(needed, "solving this market on all its pairs", "use a smaller market")
+
+
 def solve_all_pairs(
     start: Start, keeps_money: bool, market: Chunk, limit: int | Array, control: Control
 ) -> Answer:
     backend, guess = market.backend, market.guess
     table, values = table_of(backend, market.valuations)
-    if backend.on_host:
-        needed = 8 * WORKING_ARRAYS * math.prod(values.shape)
-        require_memory(needed, "solving this market on all its pairs", "use a smaller market")
+    require_room(backend, values, WORKING_ARRAYS)
     data = values, market.budgets, market.supplies
     scaled = ScaledMarket(backend, table, *data, keeps_money)
     if start == "warm" and guess is not None:

@@ -1,16 +1,19 @@
 """The interior-point solve of linear markets with limits, on all their pairs."""
 
-import math
-
 from fishermarket._backends.arrays import Array
-from fishermarket._backends.memory import require_memory
 from fishermarket._ipm.control import Control
 from fishermarket._ipm.history import continued
 from fishermarket._ipm.loop import Outcome, capped, iterate
 from fishermarket._ipm.predictor_corrector import PredictorCorrector
 from fishermarket._ipm.system import Point
 from fishermarket._markets.chunk import Answer, Chunk
-from fishermarket._markets.linear.all_pairs import SMALLEST_TOL, STEPS, WORKING_ARRAYS, Start
+from fishermarket._markets.linear.all_pairs import (
+    SMALLEST_TOL,
+    STEPS,
+    WORKING_ARRAYS,
+    Start,
+    require_room,
+)
 from fishermarket._markets.linear.limited import starts
 from fishermarket._markets.linear.limited.scaled import LimitedMarket
 from fishermarket._markets.linear.tables import PairTable, table_of
@@ -24,9 +27,7 @@ def solve_limited(
 ) -> Answer:
     backend, guess = market.backend, market.guess
     table, values = table_of(backend, market.valuations)
-    if backend.on_host:
-        needed = 16 * WORKING_ARRAYS * math.prod(values.shape)
-        require_memory(needed, "solving this market on all its pairs", "use a smaller market")
+    require_room(backend, values, 2 * WORKING_ARRAYS)
     limited = LimitedMarket(market, table, values, keeps_money)
     if start == "warm" and guess is not None:
         near = limited.plain.scale(guess.prices, table.entries_of(guess.allocation))
