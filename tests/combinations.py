@@ -21,8 +21,7 @@ from fishermarket._backends import load
 from fishermarket._batch.options import Options
 from fishermarket._model.utility import utility_of
 from fishermarket._solvers.aggregation import screening
-from fishermarket._solvers.column_generation import limited
-from fishermarket._solvers.column_generation import solve as column_generation
+from fishermarket._solvers.column_generation import strategy as column_generation
 from fishermarket._solvers.strategy import Workload
 
 _BUNDLES = ("max_each", "max_total", "reserves", "conflicts", "constraints")
@@ -263,8 +262,8 @@ def thresholds(lowered):
     """Let the strategies for large markets take the smallest."""
     with ExitStack() as stack:
         if lowered:
-            for module in column_generation, limited:
-                stack.enter_context(patch.object(module, "FEWEST_PAIRS", (1, 1)))
+            for name in "FEWEST_PAIRS", "FEWEST_LOGISTIC_PAIRS":
+                stack.enter_context(patch.object(column_generation, name, (1, 1)))
         if lowered == "aggregation":
             stack.enter_context(patch.multiple(screening, FEWEST_PAIRS=1, FEWEST_BUYERS_EACH=2))
         yield

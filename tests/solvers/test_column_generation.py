@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fishermarket as fm
-from fishermarket._solvers.column_generation import sampling, smoothing
-from fishermarket._solvers.column_generation import solve as working_set
+from fishermarket._solvers.column_generation.gibbs import first_columns, sampling, smoothing
 
 SIZES = [(220, 180), (2000, 20), (20, 2000)]
 UTILITIES = ["linear", "quasilinear"]
@@ -59,7 +58,7 @@ def test_pricing_out_recovers_from_poor_candidates(monkeypatch, no_fallback):
         assert not kept.all()
         return estimate._replace(shortlist=old.keeping(kept, old.money, np.False_))
 
-    monkeypatch.setattr(working_set, "sharpen", forgetful)
+    monkeypatch.setattr(first_columns, "sharpen", forgetful)
     assert_allclose(fm.solve(fm.Market(*data)).prices, prices, rtol=1e-7)
 
 
@@ -171,8 +170,8 @@ def test_a_small_move_skips_the_first_levels(monkeypatch, no_fallback, utility, 
     budgets, supplies = budgets * rng.uniform(0.99, 1.01, 300), rng.uniform(0.995, 1.005, 300)
     market = fm.Market(valuations, budgets, supplies, utility)
     cold = fm.solve(market, exact=True)
-    levels, sharpen = [], working_set.sharpen
-    monkeypatch.setattr(working_set, "sharpen", lambda *a: levels.append(a[3]) or sharpen(*a))
+    levels, sharpen = [], first_columns.sharpen
+    monkeypatch.setattr(first_columns, "sharpen", lambda *a: levels.append(a[3]) or sharpen(*a))
     warm = fm.solve(market, start=start, exact=True)
     assert levels[0] > 50
     assert ((warm.allocation > 0) != (start.allocation > 1e-4)).sum() > 0
@@ -288,6 +287,6 @@ def test_a_sample_leads_to_the_prices_of_all_pairs(spread, tall, utility, monkey
         return begun[-1]
 
     monkeypatch.setattr(sampling, "FEWEST_PAIRS", 0)
-    monkeypatch.setattr(working_set, "from_sample", watched)
+    monkeypatch.setattr(first_columns, "from_sample", watched)
     assert_allclose(fm.solve(market).prices, expected.prices, rtol=1e-6)
     assert begun[0] is not None

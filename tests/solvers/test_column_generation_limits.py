@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 import fishermarket as fm
 from fishermarket._linalg import support_graph
-from fishermarket._solvers.column_generation import limited
-from fishermarket._solvers.column_generation import solve as plain
+from fishermarket._solvers.column_generation import strategy
+from fishermarket._solvers.column_generation.logistic import cooling
 
 KINDS = {
     "seats": ("linear", ["max_each", "max_total"]),
@@ -25,8 +25,8 @@ KINDS = {
 
 @pytest.fixture(autouse=True)
 def at_any_size(monkeypatch, only):
-    monkeypatch.setattr(limited, "FEWEST_PAIRS", (0, 0))
-    monkeypatch.setattr(plain, "FEWEST_PAIRS", (0, 0))
+    monkeypatch.setattr(strategy, "FEWEST_LOGISTIC_PAIRS", (0, 0))
+    monkeypatch.setattr(strategy, "FEWEST_PAIRS", (0, 0))
     only("column generation")
 
 
@@ -86,10 +86,10 @@ def test_a_start_saves_levels_of_scaling(monkeypatch):
         market.valuations, np.linspace(1, 1.01, 200), market.supplies, max_each=1, max_total=4
     )
     earlier, cold = fm.solve(market), fm.solve(moved)
-    firsts, cool = [], limited.cooling.cool
-    monkeypatch.setattr(limited.cooling, "cool", lambda *a: firsts.append(a[3]) or cool(*a))
+    firsts, cool = [], cooling.cool
+    monkeypatch.setattr(cooling, "cool", lambda *a: firsts.append(a[3]) or cool(*a))
     assert_allclose(fm.solve(moved, start=earlier).utilities, cold.utilities, rtol=1e-5)
-    assert firsts == [limited.cooling.WARM]
+    assert firsts == [cooling.WARM]
 
 
 def test_conjugate_gradients_give_the_answer_of_a_factorisation(monkeypatch):

@@ -5,6 +5,7 @@ Both move between arrays with an entry per pair, per buyer (K, n) and per good (
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -231,8 +232,11 @@ class SparseLayout:
         """The (1, pairs) array `a` as a CSR array."""
         from scipy.sparse import csr_array
 
-        starts = np.searchsorted(self.buyer, np.arange(self.shape[0] + 1))
-        return csr_array((a[0], self.good, starts), shape=self.shape)
+        return csr_array((a[0], self.good, self._starts), shape=self.shape)
+
+    @cached_property
+    def _starts(self) -> Array:
+        return np.append(0, np.bincount(self.buyer, minlength=self.shape[0]).cumsum())
 
     def entries_of(self, matrix: Any) -> Array:
         """These pairs' entries of a CSR array, or of one that broadcasts to (1, n, m)."""

@@ -152,7 +152,7 @@ def _within_limits(program: EisenbergGale, x: Array, fill: float) -> Array:
         factor = backend.at_most(fill / layout.buyer_sum(h * x), 1.0)
         x = backend.xp.where(h > 0, x * layout.of_buyer(factor), x)
     if (ceiling := program.constraints.utility_upper) is not None:
-        factor = fill * ceiling / layout.buyer_sum(program.values * x)
+        factor = fill * (ceiling - program.endowment) / layout.buyer_sum(program.values * x)
         x = x * layout.of_buyer(backend.at_most(factor, 1.0))
     return x
 

@@ -15,7 +15,7 @@ what is unsold. Without constraints there are only x and u, as in Fu, Chi, Guo a
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -67,18 +67,28 @@ class EisenbergGale:
     @classmethod
     def of(cls, market: MarketBatch, layout: Layout, values: Array, seller: bool = False) -> Self:
         """In the user's units, on the pairs of `layout`. `seller` asks for one without limits."""
-        backend, xp = market.backend, market.backend.xp
-        constraints = Constraints.of(market, layout)
-        budgets = market.budgets
-        values = usable_values(market, layout, values)
-        if seller := seller or market.limited:
-            constraints = constraints.with_seller(backend, layout, values, market.supplies)
-            values = layout.append(values, xp.zeros_like(market.supplies))
-            layout = layout.with_seller()
-            budgets = with_seller(backend, budgets)
-        endowment = xp.zeros_like(budgets)
-        return cls(
-            backend, layout, values, budgets, market.supplies, endowment, constraints, seller
+        program = cls(
+            market.backend,
+            layout,
+            usable_values(market, layout, values),
+            market.budgets,
+            market.supplies,
+            market.backend.xp.zeros_like(market.budgets),
+            Constraints.of(market, layout),
+            has_seller=False,
+        )
+        return program.with_seller() if seller or market.limited else program
+
+    def with_seller(self) -> Self:
+        backend, layout, supplies = self.backend, self.layout, self.supplies
+        return replace(
+            self,
+            layout=layout.with_seller(),
+            values=layout.append(self.values, backend.xp.zeros_like(supplies)),
+            budgets=with_seller(backend, self.budgets),
+            endowment=with_seller(backend, self.endowment),
+            constraints=self.constraints.with_seller(backend, layout, self.values, supplies),
+            has_seller=True,
         )
 
     # Blocks

@@ -7,14 +7,12 @@ from fishermarket._program.eisenberg_gale import EisenbergGale, Multipliers
 from fishermarket._verify.regret import best_multipliers
 
 
-def to_answer(program: EisenbergGale, y: Multipliers) -> Array | None:
+def to_answer(program: EisenbergGale, y: Multipliers) -> Array:
     """`Candidate.multipliers`. Unlike the program's, its rows are not divided by their bounds."""
-    if not program.has_seller:
-        return None
     xp = program.backend.xp
     rows = zip(y.rows, program.constraints.rows, strict=True)
     per_unit = [xp.where(row.bound > 0, a / row.bound, 0.0) for a, row in rows]
-    return xp.stack([y.beta, *per_unit], axis=2)[:, :-1, :]
+    return xp.stack([y.beta, *per_unit], axis=2)[:, : -1 if program.has_seller else None, :]
 
 
 def from_answer(program: EisenbergGale, prices: Array, multipliers: Array) -> Multipliers:

@@ -50,7 +50,7 @@ class Scaling:
             values=values,
             budgets=xp.where(active, budgets / self.money, 1.0),
             supplies=xp.ones_like(supplies),
-            endowment=self.idle,
+            endowment=xp.where(active, self._per_utility(original.endowment), 1.0),
             constraints=self._constraints(values),
         )
 

@@ -73,23 +73,20 @@ def _solve(
         needed = 8 * arrays * math.prod(values.shape)
         require_memory(needed, "solving this market on all its pairs", "use a smaller market")
     scaling = Scaling(EisenbergGale.of(market, layout, values))
-    found = follow_path(scaling, start(scaling), limit, control, cautious)
-    return found._replace(allocation=layout.as_matrix(found.allocation))
+    point, status, steps, history = follow_path(scaling, start(scaling), limit, control, cautious)
+    allocation, y = unscaled(scaling, point, control.tol)
+    buyers = None
+    if market.limited:
+        allocation = scaling.program.layout.split(allocation)[0]
+        buyers = multipliers.to_answer(scaling.original, y)
+    return Candidate(y.prices, layout.as_matrix(allocation), status, steps, history, buyers)
 
 
 def follow_path(
     scaling: Scaling, start: Point, limit: int | Array, control: Control, cautious: bool = False
-) -> Candidate:
-    """Iterate from `start`. The allocation is in the layout of the buyers' pairs."""
-    program = scaling.original
-    follow = _follow_with_seller if program.has_seller else _follow_clearing
-    point, status, steps, history = follow(scaling, start, limit, control, cautious)
-    allocation, y = unscaled(scaling, point, control.tol)
-    if program.has_seller:
-        allocation = program.layout.split(allocation)[0]
-    return Candidate(
-        y.prices, allocation, status, steps, history, multipliers.to_answer(program, y)
-    )
+) -> Outcome:
+    follow = _follow_with_seller if scaling.program.has_seller else _follow_clearing
+    return follow(scaling, start, limit, control, cautious)
 
 
 def _follow_clearing(

@@ -11,8 +11,7 @@ from fishermarket._ipm.control import Control
 from fishermarket._program import presolve
 from fishermarket._solvers import ces, cobb_douglas, interior_point, kernels, leontief
 from fishermarket._solvers.aggregation import screening
-from fishermarket._solvers.column_generation import limited
-from fishermarket._solvers.column_generation import solve as column_generation
+from fishermarket._solvers.column_generation import strategy as column_generation
 from fishermarket._solvers.competitive.path import Pace
 from fishermarket._solvers.competitive.solve import PathFollowing
 from fishermarket._solvers.cpu_kernel import launch
@@ -84,19 +83,12 @@ STRATEGIES = (
     # Large markets, one at a time.
     Strategy(
         "column generation",
-        accepts=column_generation.suits,
-        solve=column_generation.solve,
+        accepts=column_generation.suits_gibbs,
+        solve=column_generation.solve_by_gibbs,
+        most_steps=300,
         arrays=(2, 10),
         chunk_length=lambda _: 1,
         uses_host=True,
-    ),
-    Strategy(
-        "column generation",
-        accepts=column_generation.suits_reserves,
-        solve=column_generation.solve_with_reserves,
-        most_steps=200,
-        arrays=(2, 6),
-        chunk_length=lambda _: 1,
     ),
     Strategy(
         "aggregation",
@@ -108,8 +100,8 @@ STRATEGIES = (
     ),
     Strategy(
         "column generation",
-        accepts=limited.suits,
-        solve=limited.solve,
+        accepts=column_generation.suits_logistic,
+        solve=column_generation.solve_by_logistic,
         most_steps=250,
         arrays=(6, 12),
         chunk_length=lambda _: 1,

@@ -1,1 +1,1 @@
-"""One large linear market, solved on the few pairs that matter."""
+"""One large linear or quasilinear market, solved on the few pairs that matter."""

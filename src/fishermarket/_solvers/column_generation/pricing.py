@@ -1,4 +1,4 @@
-"""Pricing out: the passes in float64 over all the pairs of one large market."""
+"""Pricing: the passes in float64 over all the pairs of one large market."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -6,67 +6,23 @@ from itertools import pairwise
 import numpy as np
 
 from fishermarket._backends.arrays import Array, to_numpy
-from fishermarket._model.layout import layout_of, maxima
-from fishermarket._solvers.column_generation.bids import DRAWS
-from fishermarket._solvers.column_generation.dense import BLOCK
-from fishermarket._solvers.column_generation.shortlist import drawn
-from fishermarket._solvers.column_generation.sides import Pairs, Sides
+from fishermarket._model.layout import maxima
+from fishermarket._model.usable import usable_values
+from fishermarket._solvers.column_generation.columns import Duals
+from fishermarket._solvers.column_generation.draws import DRAWS, drawn
+from fishermarket._solvers.column_generation.sides import BLOCK, Pairs, Sides
 
 
-def best_rates(market: Sides, prices: Array, among: Pairs | None = None) -> Array:
-    """(n,): the most that one unit of money gives each buyer, on all pairs or `among` some."""
-    if among is not None:
-        buyer, good = market.oriented(among.long, among.short)
-        rates = maxima(
-            buyer, among.values[None] * _per_money(market, prices)[good], market.shape[0]
-        )[0]
-    elif market.sparse:
-        table, values = layout_of(market.backend, market.valuations)
-        rates = table.buyer_max(values * table.of_good(_per_money(market, prices)[None]))[0]
-    else:
-        rates = np.concatenate(
-            [to_numpy(market.backend.max(a, 1)) for _, a in _offers(market, prices)]
-        )
-    return np.maximum(rates, 1.0) if market.keeps_money else rates
-
-
-def offering(market: Sides, prices: Array, rates: Array) -> Pairs:
-    """The pairs that offer a buyer with money more than `rates`."""
-    bar = np.where(market.budgets > 0, rates, np.inf)
-    backend = market.backend
-    if market.sparse:
-        matrix = market.valuations
-        per_money = _per_money(market, prices)
-        ends = matrix.indptr
-        found = [np.zeros(0, np.intp)]
-        firsts = np.unique(np.searchsorted(ends, np.arange(0, matrix.nnz, BLOCK), "right") - 1)
-        for first, last in pairwise([*firsts, len(bar)]):
-            block = slice(ends[first], ends[last])
-            offers = matrix.data[block] * per_money.take(matrix.indices[block])
-            bars = bar[first:last].repeat(np.diff(ends[first : last + 1]))
-            found.append(block.start + np.flatnonzero(offers > bars))
-        at = np.concatenate(found)
-        buyer = np.searchsorted(matrix.indptr, at, "right") - 1
-        good = matrix.indices[at]
-        return Pairs(*market.oriented(buyer, good), matrix.data[at])
-    xp = backend.xp
-    bars = backend.floats(bar)[:, None]
-    m = market.shape[1]
-    places = [
-        rows.start * m + to_numpy(xp.nonzero(xp.reshape(offers > bars[rows, :], (-1,)))[0])
-        for rows, offers in _offers(market, prices)
-    ]
-    buyer, good = np.divmod(np.concatenate(places), m)
-    return market.pairs_at(*market.oriented(buyer, good))
-
-
-def better_than(market: Sides, prices: Array, rates: Array) -> tuple[Pairs, float]:
-    """The best few of the pairs that offer a buyer more than `rates`, and the largest gain."""
-    found = offering(market, prices, rates)
-    buyer, good = market.oriented(found.long, found.short)
-    gains = (
-        np.minimum(found.values * _per_money(market, prices)[good] / rates[buyer] - 1, 1e6) + 1e-15
-    )
+def entering(market: Sides, y: Duals, listed: Pairs) -> tuple[Pairs, float]:
+    """The best few unlisted pairs of negative reduced cost, and the largest relative gain."""
+    found = bargains(market, y)
+    if market.batch.limited:
+        # A listed pair is a bargain where it is at its bound.
+        keys, known = (a.long.astype(np.int64) * market.short + a.short for a in (found, listed))
+        usable = usable_values(market.batch, market.layout(found), found.values[None])[0]
+        found = found.subset(~np.isin(keys, known, assume_unique=True, kind="sort") & (usable > 0))
+    bids, costs = bids_and_costs(market, y, found)
+    gains = np.minimum(bids / costs - 1, 1e6) + 1e-15
     if len(gains) > market.short:
         close = [gains >= maxima(side, gains[None], market.long)[0, side] / 2 for side in found[:2]]
         kept = np.flatnonzero(close[0] | close[1])
@@ -76,16 +32,70 @@ def better_than(market: Sides, prices: Array, rates: Array) -> tuple[Pairs, floa
     return found, gains.max(initial=0.0)
 
 
-def _per_money(market: Sides, prices: Array) -> Array:
-    """The units that money buys: none without supply, and very many of a free good."""
-    return np.where(market.supplies > 0, 1 / np.where(prices > 0, prices, 1e-150), 0.0)
+def bids_and_costs(market: Sides, y: Duals, pairs: Pairs) -> tuple[Array, Array]:
+    """Each pair's β·v, and its price with the charges for the room that it takes up."""
+    buyer, good = market.oriented(pairs.long, pairs.short)
+    costs = y.prices.take(good)
+    for charges, weights in zip(y.buyers.T[1:], market.row_weights, strict=True):
+        costs += charges.take(buyer) * weights.take(good)
+    return y.buyers[:, 0].take(buyer) * pairs.values, costs
 
 
-def _offers(market: Sides, prices: Array) -> Iterator[tuple[slice, Array]]:
-    """A dense market's utility for money, in blocks of rows that stay in cache."""
+def bargains(market: Sides, y: Duals) -> Pairs:
+    """The pairs whose bid exceeds their cost, where there is money and supply."""
+    beta = np.where(market.budgets > 0, y.buyers[:, 0], 0.0)
+    prices = np.where(market.supplies > 0, y.prices, np.inf)
+    if not market.sparse:
+        return _dense_bargains(market, beta, prices, y.buyers[:, 1:])
+    matrix = market.valuations
+    at = _above_price(market, beta, prices)
+    buyer = np.searchsorted(matrix.indptr, at, "right") - 1
+    found = Pairs(*market.oriented(buyer, matrix.indices[at]), matrix.data[at])
+    return found.subset(np.greater(*bids_and_costs(market, y, found)))
+
+
+def best_rates(market: Sides, prices: Array, among: Pairs | None = None) -> Array:
+    """(n,): the most that one unit of money gives each buyer, on all pairs or `among` some."""
+    # Money buys nothing without supply, and very much of a free good.
+    per_money = np.where(market.supplies > 0, 1 / np.where(prices > 0, prices, 1e-150), 0.0)
+    backend, valuations = market.backend, market.valuations
+    if among is not None:
+        layout = market.layout(among)
+        rates = layout.buyer_max(among.values * layout.of_good(per_money[None]))[0]
+    elif market.sparse:
+        rates = valuations.multiply(per_money).max(axis=1).toarray().ravel()
+    else:
+        per_money = backend.floats(per_money)
+        blocks = (backend.max(valuations[rows, :] * per_money, 1) for rows in _blocks(market))
+        rates = np.concatenate([to_numpy(block) for block in blocks])
+    return np.maximum(rates, 1.0) if market.keeps_money else rates
+
+
+def _above_price(market: Sides, beta: Array, prices: Array) -> Array:
+    """The places in a sparse market's data at which β·v exceeds the price."""
+    matrix, ends = market.valuations, market.valuations.indptr
+    found = [np.zeros(0, np.intp)]
+    firsts = np.unique(np.searchsorted(ends, np.arange(0, matrix.nnz, BLOCK), "right") - 1)
+    for first, last in pairwise([*firsts, len(beta)]):
+        block = slice(ends[first], ends[last])
+        bids = matrix.data[block] * beta[first:last].repeat(np.diff(ends[first : last + 1]))
+        found.append(block.start + np.flatnonzero(bids > prices.take(matrix.indices[block])))
+    return np.concatenate(found)
+
+
+def _dense_bargains(market: Sides, beta: Array, prices: Array, charges: Array) -> Pairs:
+    backend, xp, m = market.backend, market.backend.xp, market.shape[1]
+    beta, prices = backend.floats(beta[:, None]), backend.floats(prices)
+    places = []
+    for rows in _blocks(market):
+        costs = prices + np.dot(charges[rows], market.row_weights) if charges.size else prices
+        cheap = market.valuations[rows, :] * beta[rows, :] > costs
+        places.append(rows.start * m + to_numpy(xp.nonzero(xp.reshape(cheap, (-1,)))[0]))
+    return market.pairs_at(*market.oriented(*np.divmod(np.concatenate(places), m)))
+
+
+def _blocks(market: Sides) -> Iterator[slice]:
+    """A dense market's rows, in blocks that stay in cache."""
     n, m = market.shape
-    per_money = market.backend.floats(_per_money(market, prices))
     length = max(1, BLOCK // m) if market.backend.on_host else n
-    for low in range(0, n, length):
-        rows = slice(low, min(low + length, n))
-        yield rows, market.valuations[rows, :] * per_money
+    return (slice(low, min(low + length, n)) for low in range(0, n, length))

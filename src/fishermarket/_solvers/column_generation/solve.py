@@ -1,12 +1,12 @@
-"""One large linear market, solved on the few pairs that matter.
+"""Column generation: the loop of master problems and pricing.
 
-Some equilibrium spends on a forest, so on fewer than buyers + goods pairs. Smoothed markets name
-the candidates; the interior-point method solves the market that has only those; pricing out finds
-the pairs that a buyer would rather have, and they join. When there are none, the answer holds for
-the whole market.
+Some equilibrium buys on only a few pairs for each buyer and good. Smoothed markets name the
+candidates; the interior-point method solves the market that has only those; pricing finds the
+pairs that a buyer would rather have, and they join. When there are none, the answer holds for the
+whole market.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,143 +14,117 @@ from fishermarket._backends import NUMPY
 from fishermarket._backends.arrays import Array
 from fishermarket._batch.ladder import in_sequence
 from fishermarket._ipm.control import Control
-from fishermarket._model.batch import Candidate, Guess, MarketBatch
+from fishermarket._model.batch import Candidate, MarketBatch
 from fishermarket._model.layout import layout_of
+from fishermarket._program import multipliers
 from fishermarket._program.eisenberg_gale import EisenbergGale, Multipliers
 from fishermarket._program.postsolve import price_missing_goods
-from fishermarket._program.reserves import SellerAsBidder
-from fishermarket._solvers.column_generation.bids import GROWTH
-from fishermarket._solvers.column_generation.dense import GibbsMatrix
-from fishermarket._solvers.column_generation.earlier import from_earlier
-from fishermarket._solvers.column_generation.pricing import best_rates, better_than
-from fishermarket._solvers.column_generation.restricted import solve_restricted
-from fishermarket._solvers.column_generation.sampling import from_sample
-from fishermarket._solvers.column_generation.shortlist import Shortlist
+from fishermarket._solvers.column_generation.columns import Columns, Duals
+from fishermarket._solvers.column_generation.master import Solved, solve_master
+from fishermarket._solvers.column_generation.pricing import best_rates, bids_and_costs, entering
+from fishermarket._solvers.column_generation.response import tightened
 from fishermarket._solvers.column_generation.sides import Pairs, Sides
-from fishermarket._solvers.column_generation.smoothed import Gibbs
-from fishermarket._solvers.column_generation.smoothing import Estimate, sharpen
-from fishermarket._solvers.strategy import Workload
 from fishermarket._status import Status
 
-_ROUNDS, _INTERIOR_ROUNDS = 12, 2
-#: Below this many valuations, dense and sparse, all pairs cost less than choosing among them.
-FEWEST_PAIRS = (15_000, 3_000)
+#: The most rounds, and those after which a market without limits may cross over to a vertex.
+_ROUNDS, _INTERIOR_ROUNDS = 20, 2
+#: Once one long node in so many changes its pairs, prices may move as far as the largest gain.
+_LEVERAGE = 10
 
 
-def suits(job: Workload) -> bool:
-    large = job.is_usual and not job.limits and job.pairs >= FEWEST_PAIRS[job.sparse]
-    backend = job.backend
-    # A GPU is better used on all the pairs of many markets than on a few pairs of each in turn.
-    return large and (backend.on_host or job.members == 1 or backend.chunk_length(job.entries) == 1)
-
-
-def suits_reserves(job: Workload) -> bool:
-    return job.limits == ("reserves",) and job.backend is NUMPY and suits(job._replace(limits=()))
-
-
-def solve_with_reserves(
-    chunk: MarketBatch, limit: int | Array, control: Control
+def solve(
+    first_columns: Callable[[Sides], Columns | None],
+    chunk: MarketBatch,
+    limit: int | Array,
+    control: Control,
 ) -> Candidate | None:
-    # Under limits, `verify` counts a buyer's error once for each of several goods.
-    presolved = SellerAsBidder(chunk)
-    sharper = replace(control, tol=control.tol / 20)
-    answer = solve(presolved.market, limit, sharper)
-    return None if answer is None else presolved.restore(answer, control.tol / 4)
-
-
-def solve(chunk: MarketBatch, limit: int | Array, control: Control) -> Candidate | None:
-    """Solve a chunk of one market, or decline if it has no trade or its numbers overflow."""
-    keeps_money = chunk.utility.keeps_money
-    market = Sides(chunk, keeps_money, control.monitor)
-    if (
-        not 0 < market.money < np.inf
-        or not np.isfinite(market.rough[market.short_amounts > 0]).all()
-    ):
+    """Solve a chunk of one market, or decline if there are no `first_columns`."""
+    market = Sides(chunk, control.monitor)
+    columns = first_columns(market)
+    if columns is None or not columns.x.size:
         return None
-    estimate = sharpen(market, *_beginning(market, chunk.guess))
-    blur = 0.1
     limit = limit if isinstance(limit, int) else int(limit[0])
-    answer = None
-    gain = np.inf
+    solved, gain = None, np.inf
     for done in range(_ROUNDS):
         # At ties that nobody buys, interior prices are off by about √tol, which makes pairs look
         # better round after round. The prices of a vertex are exact.
-        to_vertex = done >= _INTERIOR_ROUNDS and gain < control.tol**0.5
-        if not (estimate.shortlist.pooled.any() or estimate.shortlist.nodes.size):
-            return None
-        left = limit - (0 if answer is None else int(answer.iterations[0]))
-        pairs, latest = solve_restricted(estimate, blur, left, control, to_vertex)
-        answer = in_sequence(NUMPY, answer, latest)
-        prices = latest.prices
-        if answer.status[0]:
+        to_vertex = done >= _INTERIOR_ROUNDS and gain < control.tol**0.5 and not chunk.limited
+        left = limit - (0 if solved is None else int(solved.iterations[0]))
+        solved = in_sequence(NUMPY, solved, solve_master(market, columns, left, control, to_vertex))
+        if solved.status[0]:
             break
-        rates = best_rates(market, prices, pairs)
-        buyer, good = market.oriented(pairs.long, pairs.short)
-        surplus = answer.allocation * (pairs.values - keeps_money * prices[good])
-        gained = np.bincount(buyer, surplus, market.shape[0]) / market.budgets + keeps_money
-        # A pair matters once it would take its buyer's shortfall past tol.
-        more, gain = better_than(
-            market, prices, np.fmax(rates * (1 + 1e-15), gained * (1 + 0.9 * control.tol))
-        )
-        if keeps_money and market.tall:
-            # A pool spends all its money, so a member who would rather keep some must leave it.
-            loss = (prices[good] / pairs.values - 1)[len(estimate.shortlist.pairs.long) :].max(
-                initial=0.0
-            )
-            gain = max(gain, loss * (loss > control.tol / 10))
-        if not gain:
+        if chunk.limited:
+            y = tightened(market, solved.columns, control.tol)
+            solved = solved._replace(columns=solved.columns._replace(y=y))
+        y = _for_pricing(market, solved.columns, control.tol)
+        more, gain = entering(market, y, solved.columns.pairs)
+        loss = -solved.margins.min()
+        if not (gain := max(gain, loss * (loss > control.tol / 10))):
             break
-        distance = min(max(0.1 * gain, 1e-6), 0.1)
-        money = answer.allocation * prices[good] / market.money
-        shortlist = _widened(market, pairs, money, more, rates < 1 + 100 * distance)
-        estimate = Estimate(shortlist, market.potentials(prices, rates), distance)
-        blur = 0.1 * distance**0.5
-    assert answer is not None
-    if answer.status[0] and answer.iterations[0] < limit:
-        answer.status[0] = Status.NUMERICAL_FAILURE
-    return _for_all_pairs(market, chunk, pairs, answer)
+        columns = _widened(market, solved, y, more, gain)
+    assert solved is not None
+    if solved.status[0] and solved.iterations[0] < limit:
+        solved.status[0] = Status.NUMERICAL_FAILURE
+    return _for_all_pairs(market, solved)
 
 
-def _beginning(market: Sides, guess: Guess | None) -> tuple[Gibbs, Array, float]:
-    """The first pairs, potentials and sharpness."""
-    if guess is not None and (begun := from_earlier(market, guess)) is not None:
-        return begun
-    if not market.sparse:
-        return GibbsMatrix(market), market.rough, GROWTH
-    whole = Shortlist.whole(market)
-    return from_sample(market, whole) or (whole, market.rough, GROWTH)
+def _for_pricing(market: Sides, columns: Columns, tol: float) -> Duals:
+    """The multipliers at which a pair is a bargain once it would take its buyer's loss past tol."""
+    assert columns.y is not None
+    prices, buyers = columns.y.prices, columns.y.buyers.copy()
+    if market.batch.limited:
+        buyers[:, 0] *= 1 - tol / 20
+        if market.caps is not None:
+            # A buyer who is sated for nothing has nothing to gain.
+            buyers[buyers[:, 0] * market.caps < tol / 4 * market.budgets, 0] = 0.0
+        return Duals(prices, buyers)
+    pairs, layout = columns.pairs, market.layout(columns.pairs)
+    surplus = columns.x * (pairs.values - market.keeps_money * layout.of_good(prices[None]))
+    gained = layout.buyer_sum(surplus)[0] / market.budgets + market.keeps_money
+    rates = np.fmax(best_rates(market, prices, pairs) * (1 + 1e-15), gained * (1 + 0.9 * tol))
+    return Duals(prices, 1 / rates[:, None])
 
 
-def _widened(market: Sides, pairs: Pairs, money: Array, more: Pairs, thrifty: Array) -> Shortlist:
-    """The shortlist with `more` pairs. The `thrifty` buyers are close to keeping money."""
-    joined = Pairs(*map(np.concatenate, zip(pairs, more, strict=True)))
-    order = np.argsort(joined.long, kind="stable")
-    joined = joined.subset(order)
-    money = np.append(money, np.zeros(len(more.long)))[order]
-    keeps = (
-        thrifty[joined.long] if market.keeps_money and market.tall else np.zeros(len(order), bool)
-    )
-    return Shortlist.of(market, joined, money, keeps)
+def _widened(market: Sides, solved: Solved, y: Duals, more: Pairs, gain: float) -> Columns:
+    """The next round's columns. A long node that gains a pair has all its pairs open."""
+    distance = min(max(0.1 * gain, 1e-6), 0.1)
+    columns = solved.columns
+    changed = np.bincount(more.long, minlength=market.long) > 0
+    changed[columns.pairs.long[solved.margins < 0]] = True
+    # Prices will move less than the gain if few long nodes change.
+    reach = gain * min(_LEVERAGE * changed.mean(), 1.0)
+    changed[columns.pairs.long[solved.margins < reach]] = True
+    if not market.tall:
+        # The long side responds: a good goes to its highest bid.
+        bids, costs = bids_and_costs(market, y, more)
+        excess = np.where(bids < np.inf, bids - costs, 0.0)
+        y = y._replace(prices=y.prices + market.layout(more).good_max(excess[None])[0])
+    columns = columns.opening(changed[columns.pairs.long]).plus(more)
+    return columns._replace(y=y, distance=distance, blur=0.1 * distance**0.5)
 
 
-def _for_all_pairs(market: Sides, chunk: MarketBatch, pairs: Pairs, answer: Candidate) -> Candidate:
+def _for_all_pairs(market: Sides, solved: Solved) -> Candidate:
     """The answer in the chunk's own form, on its device."""
-    backend, (n, m) = chunk.backend, market.shape
+    chunk, backend, (n, m) = market.batch, market.backend, market.shape
+    pairs, x, _, y, *_ = solved.columns
+    assert y is not None
     buyer, good = market.oriented(pairs.long, pairs.short)
     if market.sparse:
-        allocation = type(market.valuations)((answer.allocation, (buyer, good)), shape=(n, m))
+        allocation = type(market.valuations)((x, (buyer, good)), shape=(n, m))
         allocation.eliminate_zeros()
     else:
-        places = buyer * m + good
+        places = buyer.astype(np.int64) * m + good
         order = slice(None) if backend.xp is np else np.argsort(places)
-        flat = backend.scatter(
-            n * m, backend.adopt(places[order]), backend.floats(answer.allocation[order])
-        )
+        flat = backend.scatter(n * m, backend.adopt(places[order]), backend.floats(x[order]))
         allocation = backend.xp.reshape(flat, (1, n, m))
-    prices = backend.floats(answer.prices[None])
+    prices = backend.floats(y.prices[None])
+    buyers = np.where(np.isfinite(y.buyers), y.buyers, 0.0)[None] if chunk.limited else None
     if not market.supplies.all():
         program = EisenbergGale.of(chunk, *layout_of(backend, chunk.valuations))
-        prices = price_missing_goods(program, Multipliers(prices, None))
-    history = answer.history and {name: backend.floats(a) for name, a in answer.history.items()}
-    status, steps = backend.adopt(answer.status), backend.adopt(answer.iterations)
-    return Candidate(prices, allocation, status, steps, history)
+        known = Multipliers(prices, None)
+        if chunk.limited:
+            known = multipliers.from_answer(program, prices, buyers)
+        prices = price_missing_goods(program, known)
+    history = solved.history and {name: backend.floats(a) for name, a in solved.history.items()}
+    status, steps = backend.adopt(solved.status), backend.adopt(solved.iterations)
+    return Candidate(prices, allocation, status, steps, history, buyers)

@@ -14,9 +14,10 @@ from fishermarket._backends import NUMPY
 from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Solver
 from fishermarket._linalg.bipartite import Bipartite
-from fishermarket._model.layout import maxima
-from fishermarket._solvers.column_generation.bids import DRAWS, FLOOR, SHARE, Bids, is_crowd, lots
-from fishermarket._solvers.column_generation.sides import Pairs, Sides
+from fishermarket._solvers.column_generation.draws import drawn, is_crowd
+from fishermarket._solvers.column_generation.gibbs.bids import FLOOR, SHARE, Bids
+from fishermarket._solvers.column_generation.gibbs.market import GibbsMarket
+from fishermarket._solvers.column_generation.sides import Pairs
 
 #: On so few pairs, a step's time goes on calling NumPy.
 _FEW, _HUGE = 2_500, 1_000_000
@@ -46,7 +47,9 @@ class Shortlist:
     #: False if the pairs were drawn by lot, so that their bids no longer add up.
     balanced = True
 
-    def __init__(self, market: Sides, rows: Rows, settled: list[Pairs], pooled: Array) -> None:
+    def __init__(
+        self, market: GibbsMarket, rows: Rows, settled: list[Pairs], pooled: Array
+    ) -> None:
         """`rows` are the open long nodes."""
         self.market, self.settled = market, settled
         self.nodes, self.counts, self.short, self.values, self.money = rows
@@ -58,7 +61,7 @@ class Shortlist:
         self._spare = len(self.short) - len(self.nodes) - market.short
 
     @classmethod
-    def of(cls, market: Sides, pairs: Pairs, money: Array, keeps: Array) -> Self:
+    def of(cls, market: GibbsMarket, pairs: Pairs, money: Array, keeps: Array) -> Self:
         """From pairs sorted by long node. `keeps` says of each if its node may keep money too."""
         starts = np.flatnonzero(np.diff(pairs.long, prepend=-1))
         rows = Rows(
@@ -68,7 +71,7 @@ class Shortlist:
         return whole.keeping(pairs.values > 0, money, keeps[starts])
 
     @classmethod
-    def whole(cls, market: Sides) -> Self:
+    def whole(cls, market: GibbsMarket) -> Self:
         """All the pairs of a sparse market that can carry money."""
         matrix = market.valuations if market.tall else market.valuations.tocsc()
         counts = np.diff(matrix.indptr)
@@ -88,7 +91,7 @@ class Shortlist:
             if len(chosen)
             else self.counts
         )
-        alone = (counts == 1) & ~keeps
+        alone = (counts == 1) & ~keeps & market.pools
         nodes = np.flatnonzero(alone)
         at = places.take(_starts(counts).take(nodes))
         settled = Pairs(self.nodes.take(nodes), self.short.take(at), self.values.take(at))
@@ -185,15 +188,3 @@ class Shortlist:
         shortlist = self.keeping(chosen, money, np.asarray(bids.cash > by_long))
         shortlist.balanced = not crowded
         return shortlist
-
-
-def drawn(pairs: Pairs, weights: Array) -> Array:
-    """Which pairs are chosen when each node draws a few, in proportion to the `weights`."""
-    score = weights * lots(len(weights))
-    chosen = np.zeros(len(weights), bool)
-    for side, count in zip(pairs[:2], DRAWS, strict=True):
-        totals = np.bincount(side, weights)
-        chosen |= (
-            score >= np.minimum(totals / count, maxima(side, score[None], len(totals))[0])[side]
-        )
-    return chosen

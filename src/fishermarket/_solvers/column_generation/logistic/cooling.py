@@ -1,4 +1,4 @@
-"""ε-scaling on the smoothed dual of `logistic.py`, until few pairs are left in doubt."""
+"""ε-scaling on the smoothed dual of `dual.py`, until few pairs are left in doubt."""
 
 from typing import NamedTuple
 
@@ -7,13 +7,15 @@ import numpy as np
 from fishermarket._backends.arrays import Array
 from fishermarket._ipm.control import Monitor
 from fishermarket._model.layout import DenseLayout, Layout
-from fishermarket._solvers.column_generation.bids import GROWTH, lots
-from fishermarket._solvers.column_generation.logistic import Duals, SmoothedDual, State
+from fishermarket._solvers.column_generation.columns import Duals
+from fishermarket._solvers.column_generation.draws import lots
+from fishermarket._solvers.column_generation.logistic.dual import SmoothedDual, State
+from fishermarket._solvers.column_generation.sides import GROWTH
 
 #: The first ε, that of a warm start, and the last. Below it only ties are left.
 FIRST, WARM, _LAST = 0.25, 1 / 64, 1e-6
 #: A pair stays while it has this share of its buyer's largest gain, or of its good's largest share.
-_SHARE = 1e-4
+_SHARE = 1e-5
 #: A pair in a list costs as much as so many entries of the table.
 _LIST_COST = 8
 #: For each buyer and good: the pairs in doubt at which scaling ends, and those that make a crowd.
@@ -23,7 +25,7 @@ _SATED = 0.1
 #: A level ends at this relative residual, and this Newton decrement in units of ε·money.
 _RESIDUAL, _DECREMENT = 0.3, 0.02
 #: The most Newton steps at one level, and the most backtracks for one of them.
-_STEPS, _BACKTRACKS = 40, 6
+_STEPS, _BACKTRACKS = 24, 6
 #: The least, first and largest move of a multiplier, in temperatures.
 _TRUST = 2.0, 4.0, 64.0
 
@@ -39,7 +41,10 @@ class Estimate(NamedTuple):
 
 def cool(dual: SmoothedDual, y: Duals, x: Array, epsilon: float, monitor: Monitor) -> Estimate:
     """Lower ε, from the point y with the shares x. `dual` is left with the estimate's pairs."""
-    nodes = len(dual.active) + len(dual.wanted)
+    n, m = len(dual.active), len(dual.wanted)
+    nodes = n + m
+    # In a wide market, most goods end with no pair in doubt.
+    few = _FEW * (n + min(m, n + m / 8))
     before = None
     drawn = False
     while True:
@@ -47,10 +52,10 @@ def cool(dual: SmoothedDual, y: Duals, x: Array, epsilon: float, monitor: Monito
         y, x, layout = state.y, state.x, dual.pairs.layout
         kept = _significant(dual, x)
         count = int(np.count_nonzero(kept))
-        in_doubt = count - int(np.count_nonzero(x * dual.pairs.per_upper > 0.9))
+        in_doubt = count - int(np.count_nonzero(kept & (x * dual.pairs.per_upper > 0.9)))
         # If everybody is sated, prices vanish with ε, and no pair ever drops out.
         plenty = (y.buyers[:, 0] < _SATED * dual.budgets / dual.ceiling)[dual.active].all()
-        last = epsilon < _LAST or in_doubt < _FEW * nodes or drawn or plenty
+        last = epsilon < _LAST or in_doubt < few or drawn or plenty
         if draw := last and not drawn and in_doubt > _CROWD * nodes:
             kept, drawn = kept & _by_lot(dual, x), True
         if last or not isinstance(layout, DenseLayout) or _LIST_COST * count < x.size:
@@ -113,7 +118,7 @@ def _significant(dual: SmoothedDual, x: Array) -> Array:
     # A node that trades nothing has no pair worth keeping.
     return (
         kept
-        & (x > layout.of_buyer(dual.pairs.cast(_SHARE**2 * dual.prior)[None]))
+        & (x > layout.of_buyer(dual.pairs.cast(1e-8 * dual.prior)[None]))
         & (dual.pairs.values > 0)
     )
 

@@ -1,7 +1,8 @@
 """The smoothed market at one sharpness r, as a function of the short side's potentials.
 
 A long node divides its mass in proportion to weight·(value·e^φ)^r, which is a closed form. Keeping
-money is one more good, whose value and price are 1. Money is counted in shares of the whole.
+money is one more good, whose value and price are 1. A buyer with `max_utility` spends no
+more than reaches it. Money is counted in shares of the whole.
 Vectors of the long side are where the Gibbs matrix is, and those of the short side on the host.
 """
 
@@ -12,12 +13,15 @@ import numpy as np
 from fishermarket._backends import NUMPY
 from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Backend
-from fishermarket._solvers.column_generation.bids import FLOOR, Bids
-from fishermarket._solvers.column_generation.dense import GibbsMatrix
-from fishermarket._solvers.column_generation.shortlist import Shortlist
-from fishermarket._solvers.column_generation.sides import Sides
+from fishermarket._solvers.column_generation.gibbs.bids import FLOOR, Bids
+from fishermarket._solvers.column_generation.gibbs.dense import GibbsMatrix
+from fishermarket._solvers.column_generation.gibbs.market import GibbsMarket
+from fishermarket._solvers.column_generation.gibbs.shortlist import Shortlist
 
 Gibbs = GibbsMatrix | Shortlist
+
+#: Where all are sated, the Hessian keeps this share of its excess, and so stays definite.
+_LEAST_HELD = 1e-2
 
 
 class State(NamedTuple):
@@ -37,7 +41,7 @@ class State(NamedTuple):
 
 
 class Smoothed:
-    def __init__(self, market: Sides, gibbs: Gibbs, potentials: Array, r: float) -> None:
+    def __init__(self, market: GibbsMarket, gibbs: Gibbs, potentials: Array, r: float) -> None:
         self.market, self.gibbs, self.potentials, self.r = market, gibbs, potentials, r
         self.top = gibbs.rebuild(potentials, r)
         self.backend = gibbs.backend
@@ -59,7 +63,12 @@ class Smoothed:
             else 0.0
         )
         per_total = 1 / (total + cash)
-        long = self.amounts * per_total
+        mass, sated = self.amounts, None
+        if market.caps is not None:
+            rates = np.exp(self.top + (np.log(total) + level) / r)
+            enough = market.caps[self.gibbs.nodes] / market.money / rates
+            mass, sated = np.fmin(mass, enough), enough < mass
+        long = mass * per_total
         have = self._flows(long, short, float(long @ total)) + self.pooled
         worth = market.short_amounts / market.money * np.exp(-self.potentials_at(z, level))
         want = np.where(market.weights > 0, worth, 0.0)
@@ -69,7 +78,10 @@ class Smoothed:
             excess += short * self.gibbs.to_short(weights * cash)
             kept = long * cash
             thrift = float(xp.max(xp.where(long > 0, cash * per_total, 0.0)))
-        bids = Bids(long, short, self.amounts, have, kept)
+        if sated is not None:
+            # What the sated spend falls with the prices, so only the others hold the level.
+            excess *= np.fmax(short * self.gibbs.to_short(long * ~sated) / have, _LEAST_HELD)
+        bids = Bids(long, short, mass, have, kept)
         return State(z, level, bids, have, want, weights, excess, thrift)
 
     def _goods_respond(self, z: Array, level: float, short: Array, total: Array) -> State:
@@ -83,9 +95,12 @@ class Smoothed:
         spent = self._flows(long, short, float(xp.sum(mass))) + self.pooled * np.exp(potentials)
         kept = market.weights * thrift
         weights = (1 - 1 / r) * long / total
-        bids = Bids(long, short, mass, market.weights, 0.0)
-        excess = spent / r + kept
-        return State(z, level, bids, spent + kept, market.weights, weights, excess, thrift.max())
+        want, excess = market.weights, spent / r + kept
+        if market.caps is not None:
+            want = np.fmin(want, market.caps / market.money * np.exp(potentials))
+            excess *= np.where(want < market.weights, _LEAST_HELD, 1.0)
+        bids = Bids(long, short, mass, want, 0.0)
+        return State(z, level, bids, spent + kept, want, weights, excess, thrift.max())
 
     def _flows(self, long: Array, short: Array, total: float) -> Array:
         """Each short node's bids. Their `total` is known, and float32 would miss it."""

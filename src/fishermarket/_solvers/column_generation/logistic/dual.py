@@ -4,8 +4,9 @@ A pair's reduced cost, relative to its bid, sets its share through a logistic fu
 
     x = 1 / (1/upper + exp(reduced cost / (ε·β⁰·v)) / prior)
 
-Here β⁰ is a recent β. Each slack is exp(−multiplier / temperature). The dual is then convex and
-smooth, and its Hessian is the interior-point method's A·diag(d)·Aᵀ, with d = −∂x/∂(reduced cost).
+Here β⁰ is a recent β. Each slack has a logarithmic barrier, of a weight that falls with ε.
+The dual is then
+convex, and its Hessian is the interior-point method's A·diag(d)·Aᵀ, with d = −∂x/∂(reduced cost).
 A dense table is held in float32, and a list of pairs in float64.
 """
 
@@ -18,28 +19,22 @@ from fishermarket._ipm.bounds import UNBOUNDED
 from fishermarket._linalg.conjugate_gradients import conjugate_gradients
 from fishermarket._model.layout import DenseLayout, Layout, SparseLayout
 from fishermarket._program.scaling import Scaling
+from fishermarket._solvers.column_generation.columns import Duals
 
 #: A bound on every share that no equilibrium reaches.
 _SLACK_BOUND = 2.0
 #: No exponent exceeds this, which keeps float32 clear of slow subnormal numbers.
 _EXPONENT = 36.0
+#: A pair of no value has this for 1 / upper, and no other has more for 1 / value.
+_HUGE = 1e12
+#: A slack's product with its multiplier, in temperatures.
+_BARRIER = 0.005
+#: A step takes no multiplier more than this share of the way to its bound.
+_BOUNDARY_FRACTION = 0.8
+#: The Hessian's least damping, which hides float32's rounding.
+_NOISE = 1e-5
 #: The most conjugate-gradient steps, and the fall in the squared residual at which they end.
 _CG_STEPS, _CG_FALL = 150, 1e-3
-
-
-class Duals(NamedTuple):
-    """An entry for each row of A."""
-
-    #: (m,) p
-    goods: Array
-    #: (n, 1 + r) β, then each λ
-    buyers: Array
-
-    def plus(self, length: float, other: "Duals") -> "Duals":
-        return Duals(self.goods + length * other.goods, self.buyers + length * other.buyers)
-
-    def dot(self, other: "Duals") -> float:
-        return float(self.goods @ other.goods + np.vdot(self.buyers, other.buyers))
 
 
 class State(NamedTuple):
@@ -56,10 +51,28 @@ class State(NamedTuple):
         """The size of each row's terms."""
         buyers = np.ones_like(self.y.buyers)
         buyers[:, 0] = self.utilities
-        return Duals(np.ones_like(self.y.goods), buyers)
+        return Duals(np.ones_like(self.y.prices), buyers)
+
+    def log_gradient(self) -> Duals:
+        """The gradient, as if each row asked for log(have) = log(want).
+
+        What a row has is a sum of exponentials. Newton's method needs a step for each factor of e
+        by which that is too large, but only one in all for its logarithm.
+        """
+
+        def stretched(g: Array, excess: Array) -> Array:
+            excess = np.clip(excess, -0.9, 15.0)
+            return g * np.where(
+                np.abs(excess) > 1e-6, (1 + excess) * np.log1p(excess) / excess, 1.0
+            )
+
+        prices, buyers = self.gradient
+        excess = -buyers
+        excess[:, 0] = buyers[:, 0] / (self.utilities - buyers[:, 0])
+        return Duals(stretched(prices, -prices), stretched(buyers, excess))
 
 
-class Pairs(NamedTuple):
+class PairData(NamedTuple):
     """What is known of each pair, in one layout."""
 
     layout: Layout
@@ -80,7 +93,7 @@ class Pairs(NamedTuple):
         return type(self)(
             listed,
             values,
-            1 / values,
+            np.minimum(1 / values, _HUGE),
             per_upper,
             places if self.places is None else self.places[places],
         )
@@ -93,7 +106,7 @@ class Pairs(NamedTuple):
         layout = self.layout
         if isinstance(layout, DenseLayout):
             return (self.cast(buyers) @ self.cast(goods))[None]
-        return np.einsum("pk,pk->p", buyers.take(layout.buyer, 0), goods.T.take(layout.good, 0))[
+        return np.einsum("kp,kp->p", buyers.T.take(layout.buyer, 1), goods.take(layout.good, 1))[
             None
         ]
 
@@ -120,10 +133,11 @@ class SmoothedDual:
 
         dense = isinstance(program.layout, DenseLayout)
         values = program.values.astype(np.float32 if dense else np.float64)
-        per_upper = np.broadcast_to(values.dtype.type(1 / _SLACK_BOUND), values.shape)
-        if constraints.pair_upper is not None:
-            per_upper = np.maximum((1 / constraints.pair_upper).astype(values.dtype), per_upper)
-        self.pairs = Pairs(program.layout, values, np.minimum(1 / values, 1e25), per_upper)
+        upper = _SLACK_BOUND if constraints.pair_upper is None else constraints.pair_upper
+        per_upper = np.where(
+            values > 0, 1 / np.minimum(upper, _SLACK_BOUND, dtype=values.dtype), _HUGE
+        )
+        self.pairs = PairData(program.layout, values, np.minimum(1 / values, _HUGE), per_upper)
         if not dense:
             self.pairs = self.pairs.at(np.flatnonzero(values))
 
@@ -159,49 +173,44 @@ class SmoothedDual:
         """Set each temperature to ε times the size of its multiplier's terms at this point."""
         pairs, beta = self.pairs, y.buyers[:, 0]
         gains = pairs.matrix(x * pairs.values)
-        utilities = np.maximum(gains @ pairs.cast(np.ones(len(y.goods))), 1e-3 * self.prior)
+        utilities = np.maximum(gains @ pairs.cast(np.ones(len(y.prices))), 1e-3 * self.prior)
         # A sated buyer's β may fall to 0.
         beta = np.maximum(
             beta, 1e-3 * np.minimum(self.budgets / self.ceiling, 1e3 * self.budgets / utilities)
         )
         bids = pairs.cast(beta) @ gains / np.maximum(pairs.layout.good_sum(x)[0], 1e-300)
-        goods = np.where(self.wanted, np.maximum(bids, np.abs(y.goods)), 1.0)
-        rows = (beta * utilities)[:, None].repeat(len(self.weights), 1)
+        goods = np.where(self.wanted, np.maximum(bids, np.abs(y.prices)), 1.0)
+        rows = np.maximum((beta * utilities)[:, None], y.buyers[:, 1:])
         self.temperature = Duals(epsilon * goods, epsilon * np.c_[beta, rows])
         self.epsilon = epsilon
 
-    def exponents(self, y: Duals, pairs: Pairs) -> Array:
+    def exponents(self, y: Duals, pairs: PairData) -> Array:
         """Each pair's reduced cost over its temperature, less the logarithm of its prior."""
         sharpness = 1 / self.temperature.buyers[:, 0]
         charges = (
             sharpness[:, None] * np.c_[np.ones(len(sharpness)), y.buyers[:, 1:] * self.per_bound]
         )
-        exponents = pairs.outer(charges, np.vstack([y.goods, self.weights]))
-        # A pair of no value must stay out even where its good is free.
-        np.maximum(exponents, 1e-15, out=exponents)
+        exponents = pairs.outer(charges, np.vstack([y.prices, self.weights]))
         exponents *= pairs.per_value
         bids = y.buyers[:, 0] * sharpness + np.log(self.prior)
         exponents -= pairs.layout.of_buyer(pairs.cast(bids)[None])
         return exponents
 
     def at(self, y: Duals) -> State:
+        """The state at the projection of `y` on the multipliers' range."""
         pairs, layout, (by_good, by_buyer) = self.pairs, self.pairs.layout, self.temperature
-        beta = y.buyers[:, 0]
-        rows = y.buyers[:, 1:]
+        g, least = self.cash_value, _BARRIER / _SLACK_BOUND
+        beta = np.minimum(y.buyers[:, 0], (1 - least * self.epsilon) / g)
+        rows = np.maximum(y.buyers[:, 1:], least * by_buyer[:, 1:])
+        premiums = np.maximum(y.prices - self.reserves, least * by_good)
+        y = Duals(self.reserves + premiums, np.column_stack([beta, rows]))
         x = self.exponents(y, pairs)
         np.exp(np.clip(x, -_EXPONENT, _EXPONENT, out=x), out=x)
         x += pairs.per_upper
         np.reciprocal(x, out=x)
-
-        def slack(exponent: Array) -> Array:
-            # Beyond its bound it grows only linearly, or one overshoot would swamp a line search.
-            return np.exp(np.minimum(exponent, 0.0)) + np.maximum(exponent, 0.0)
-
         matrix = pairs.matrix(x)
-        unsold = slack((self.reserves - y.goods) / by_good)
-        room = slack(-rows / by_buyer[:, 1:])
-        g = self.cash_value
-        kept = slack((g * beta - 1) / self.epsilon) * (g > 0)
+        unsold, room = _BARRIER * by_good / premiums, _BARRIER * by_buyer[:, 1:] / rows
+        kept = _BARRIER * self.epsilon / (1 - g * beta)
         utilities = layout.buyer_dot(pairs.values, x)[0] + g * self.budgets * kept
         wanted = np.minimum(self.budgets / np.maximum(beta, 1e-300), self.ceiling)
         sold = pairs.cast(np.ones(len(beta))) @ matrix
@@ -210,10 +219,8 @@ class SmoothedDual:
             np.c_[utilities - wanted, 1 - self.usage(matrix) - room] * self.active[:, None],
         )
         own = np.where(wanted < self.ceiling, wanted / beta, 0.0)
-        own = own + g * g * self.budgets * np.minimum(kept, 1.0) / self.epsilon
-        curvature = Duals(
-            np.minimum(unsold, 1.0) / by_good, np.c_[own, np.minimum(room, 1.0) / by_buyer[:, 1:]]
-        )
+        own = own + g * g * self.budgets * kept / (1 - g * beta)
+        curvature = Duals(unsold / premiums, np.c_[own, room / rows])
         return State(y, x, gradient, curvature, np.maximum(utilities, 1e-300))
 
     def newton(self, state: State, trust: float) -> Duals:
@@ -226,11 +233,13 @@ class SmoothedDual:
         np.subtract(1, spread, out=spread)
         spread *= x
         dv = pairs.matrix(spread)
-        d = pairs.matrix(spread * np.minimum(pairs.per_value, 1e12))
+        d = pairs.matrix(spread * pairs.per_value)
+        gradient = state.log_gradient()
+        noise = _NOISE * (1.0 if x.dtype == np.float32 else self.epsilon)
         damping = (
-            curvature + (np.abs(g) / trust + 1e-5 * size) / temperature
+            curvature + (np.abs(g) / trust + noise * size) / temperature
             for curvature, g, size, temperature in zip(
-                state.curvature, state.gradient, state.sizes(), self.temperature, strict=True
+                state.curvature, gradient, state.sizes(), self.temperature, strict=True
             )
         )
         goods, buyers = damping
@@ -261,7 +270,7 @@ class SmoothedDual:
         def solve_buyers(b: Array) -> Array:
             return np.einsum("kln,ln->kn", inverse, b)
 
-        right = to_goods(solve_buyers(state.gradient.buyers.T)) - state.gradient.goods
+        right = to_goods(solve_buyers(gradient.buyers.T)) - gradient.prices
 
         def schur_complement(p: Array) -> Array:
             return goods * p - to_goods(solve_buyers(to_buyers(p)))
@@ -269,11 +278,19 @@ class SmoothedDual:
         dp = conjugate_gradients(
             schur_complement, lambda p: p / goods, right, _CG_FALL, _CG_STEPS
         ).x
-        step = -solve_buyers(state.gradient.buyers.T + to_buyers(dp)).T
-        # β stays positive, unless a ceiling lets it vanish.
-        leeway = np.where(self.ceiling < UNBOUNDED, self.temperature.buyers[:, 0], 0.0)
-        step[:, 0] = np.maximum(step[:, 0], -0.7 * np.abs(state.y.buyers[:, 0]) - leeway)
-        return Duals(dp, step)
+        step = -solve_buyers(gradient.buyers.T + to_buyers(dp)).T
+        return self._within_bounds(state.y, Duals(dp, step))
+
+    def _within_bounds(self, y: Duals, step: Duals) -> Duals:
+        """The step, cut back entry by entry. β stays positive, unless a ceiling lets it vanish."""
+        lowest = -_BOUNDARY_FRACTION * np.abs(y.buyers)
+        lowest[:, 0] -= np.where(self.ceiling < UNBOUNDED, self.temperature.buyers[:, 0], 0.0)
+        buyers = np.maximum(step.buyers, lowest)
+        headroom = 1 / self.cash_value - y.buyers[:, 0]
+        buyers[:, 0] = np.minimum(buyers[:, 0], _BOUNDARY_FRACTION * headroom)
+        return Duals(
+            np.maximum(step.prices, _BOUNDARY_FRACTION * (self.reserves - y.prices)), buyers
+        )
 
 
 def _inverses(blocks: Array) -> Array:

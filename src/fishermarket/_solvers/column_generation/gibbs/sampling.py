@@ -10,11 +10,12 @@ import copy
 import numpy as np
 
 from fishermarket._backends.arrays import Array
-from fishermarket._solvers.column_generation.bids import GROWTH, SHARE, lots
-from fishermarket._solvers.column_generation.dense import BLOCK
-from fishermarket._solvers.column_generation.shortlist import Rows, Shortlist
-from fishermarket._solvers.column_generation.sides import Sides
-from fishermarket._solvers.column_generation.smoothing import sharpen
+from fishermarket._solvers.column_generation.draws import lots
+from fishermarket._solvers.column_generation.gibbs.bids import SHARE
+from fishermarket._solvers.column_generation.gibbs.market import GibbsMarket
+from fishermarket._solvers.column_generation.gibbs.shortlist import Rows, Shortlist
+from fishermarket._solvers.column_generation.gibbs.smoothing import sharpen
+from fishermarket._solvers.column_generation.sides import BLOCK, GROWTH
 
 #: With fewer pairs, a sample saves nothing.
 FEWEST_PAIRS = 300_000
@@ -28,7 +29,7 @@ _SHARPNESS = GROWTH**3
 _ERROR = 2.0
 
 
-def from_sample(market: Sides, whole: Shortlist) -> tuple[Shortlist, Array, float] | None:
+def from_sample(market: GibbsMarket, whole: Shortlist) -> tuple[Shortlist, Array, float] | None:
     """What `sharpen` begins with, or None if no small sample speaks for the market."""
     if len(whole.short) < FEWEST_PAIRS or (chances := _chances(market, whole)) is None:
         return None
@@ -37,9 +38,12 @@ def from_sample(market: Sides, whole: Shortlist) -> tuple[Shortlist, Array, floa
     reweighted.long_amounts = np.zeros(market.long)
     reweighted.long_amounts[whole.nodes[drawn]] = whole.amounts[drawn] / chances[drawn]
     sample = Shortlist(reweighted, _rows(whole, drawn), [], np.zeros(market.short))
-    potentials = sharpen(reweighted, sample, market.rough, GROWTH, _SHARPNESS).potentials
-    if not np.isfinite(potentials[market.weights > 0]).all():
+    if market.tall and market.caps is not None:
+        reweighted.caps = market.caps * reweighted.long_amounts / market.long_amounts
+    rough = sharpen(reweighted, sample, market.rough, GROWTH, _SHARPNESS)
+    if rough is None or not np.isfinite(rough.potentials[market.weights > 0]).all():
         return None
+    potentials = rough.potentials
 
     margin = -np.log(SHARE) / _SHARPNESS
     near = _may_be_best(sample, potentials, potentials + margin)
@@ -48,12 +52,14 @@ def from_sample(market: Sides, whole: Shortlist) -> tuple[Shortlist, Array, floa
     keeps = np.bool_(market.keeps_money and market.tall)
     listed = whole.keeping(chosen, whole.values, keeps)
     found = sharpen(market, listed, potentials, _SHARPNESS, _SHARPNESS)
+    if found is None:
+        return None
     # Potentials that have left their band may want many of the pairs that were dropped.
     held = (np.abs(found.potentials - potentials) < errors + margin)[market.weights > 0].all()
     return (found.shortlist, found.potentials, GROWTH * _SHARPNESS) if held else None
 
 
-def _chances(market: Sides, whole: Shortlist) -> Array | None:
+def _chances(market: GibbsMarket, whole: Shortlist) -> Array | None:
     """Each long node's chance of being drawn, which grows with its money."""
     masses = whole.amounts
     if not market.tall:

@@ -4,17 +4,18 @@ import numpy as np
 
 from fishermarket._backends.arrays import Array, is_sparse, to_numpy
 from fishermarket._model.batch import Guess
-from fishermarket._solvers.column_generation.pricing import best_rates, offering
-from fishermarket._solvers.column_generation.shortlist import Shortlist
-from fishermarket._solvers.column_generation.sides import Sides
-from fishermarket._solvers.column_generation.smoothed import Gibbs
-from fishermarket._solvers.column_generation.smoothing import SHARPEST
+from fishermarket._solvers.column_generation.columns import Duals
+from fishermarket._solvers.column_generation.gibbs.market import GibbsMarket
+from fishermarket._solvers.column_generation.gibbs.shortlist import Shortlist
+from fishermarket._solvers.column_generation.gibbs.smoothed import Gibbs
+from fishermarket._solvers.column_generation.gibbs.smoothing import SHARPEST
+from fishermarket._solvers.column_generation.pricing import bargains, best_rates
 
 #: An earlier answer that is off by more than this is of no use.
 _STALE = 0.05
 
 
-def from_earlier(market: Sides, guess: Guess) -> tuple[Gibbs, Array, float] | None:
+def from_earlier(market: GibbsMarket, guess: Guess) -> tuple[Gibbs, Array, float] | None:
     """What `sharpen` begins with, or None if the answer says less than rough prices do."""
     prices = to_numpy(guess.prices)[0]
     allocation = guess.allocation
@@ -46,7 +47,7 @@ def from_earlier(market: Sides, guess: Guess) -> tuple[Gibbs, Array, float] | No
     potentials = market.potentials(prices, rates)
     if not (moved < _STALE and np.isfinite(potentials[market.weights > 0]).all()):
         return None
-    near = offering(market, prices, rates * (1 - 2 * moved))
+    near = bargains(market, Duals(prices, 1 / (rates[:, None] * (1 - 2 * moved))))
     near = near.subset(np.argsort(near.long, kind="stable"))
     keeps = np.full(len(near.long), market.keeps_money and market.tall)
     # Prices mostly move much less than the budget or the value that has moved most.

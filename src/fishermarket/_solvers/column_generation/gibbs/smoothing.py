@@ -11,10 +11,11 @@ import numpy as np
 from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Solver
 from fishermarket._linalg.conjugate_gradients import conjugate_gradients
-from fishermarket._solvers.column_generation.bids import FLOOR, GROWTH, Bids
-from fishermarket._solvers.column_generation.shortlist import Shortlist
-from fishermarket._solvers.column_generation.sides import Sides
-from fishermarket._solvers.column_generation.smoothed import Gibbs, Smoothed, State
+from fishermarket._solvers.column_generation.gibbs.bids import FLOOR, Bids
+from fishermarket._solvers.column_generation.gibbs.market import GibbsMarket
+from fishermarket._solvers.column_generation.gibbs.shortlist import Shortlist
+from fishermarket._solvers.column_generation.gibbs.smoothed import Gibbs, Smoothed, State
+from fishermarket._solvers.column_generation.sides import GROWTH
 
 #: The sharpness at which the pairs that are left are ties, to within the usual tol.
 SHARPEST = GROWTH**14
@@ -37,9 +38,12 @@ class Estimate(NamedTuple):
 
 
 def sharpen(
-    market: Sides, gibbs: Gibbs, potentials: Array, r: float, last: float | None = None
-) -> Estimate:
-    """Raise the sharpness from `r` to `last`, or else until the pairs are nearly a forest."""
+    market: GibbsMarket, gibbs: Gibbs, potentials: Array, r: float, last: float | None = None
+) -> Estimate | None:
+    """Raise the sharpness from `r` to `last`, or else until the pairs are nearly a forest.
+
+    None if some prices seem to fall to 0, which `max_utility` allows and φ cannot follow.
+    """
     live = market.weights > 0
     trend = np.zeros(market.short)
     growth = 1
@@ -47,7 +51,9 @@ def sharpen(
         # φ lies about trend/r from its limit, which predicts its next move.
         before = potentials
         guess = potentials - trend * (growth - 1) / r
-        potentials, bids = _balance(market, gibbs, guess, r)
+        potentials, bids, converged = _balance(market, gibbs, guess, r)
+        if market.caps is not None and not converged:
+            return None
         if growth > 1:
             trend = np.where(live, before - potentials, 0.0) * r / (growth - 1)
         gibbs = gibbs.narrowed(bids, r >= SHARPEST)
@@ -60,8 +66,10 @@ def sharpen(
         r *= growth
 
 
-def _balance(market: Sides, gibbs: Gibbs, potentials: Array, r: float) -> tuple[Array, Bids]:
-    """The potentials and the bids of the smoothed market, roughly."""
+def _balance(
+    market: GibbsMarket, gibbs: Gibbs, potentials: Array, r: float
+) -> tuple[Array, Bids, bool]:
+    """The potentials and the bids of the smoothed market, roughly, and whether they converged."""
     live, zeros = market.weights > 0, np.zeros(market.short)
     smoothed = Smoothed(market, gibbs, potentials, r)
     hessian = _Hessian(gibbs, r)
@@ -98,7 +106,7 @@ def _balance(market: Sides, gibbs: Gibbs, potentials: Array, r: float) -> tuple[
         if np.abs(state.z).max() > -FLOOR / 2:
             smoothed = Smoothed(market, gibbs, smoothed.potentials_at(state.z, state.level), r)
             state = smoothed.at(zeros, 0.0)
-    return smoothed.potentials_at(state.z, state.level), state.bids
+    return smoothed.potentials_at(state.z, state.level), state.bids, size <= 1
 
 
 class _Hessian:

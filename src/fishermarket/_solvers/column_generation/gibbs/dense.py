@@ -6,12 +6,12 @@ import numpy as np
 
 from fishermarket._backends.arrays import Array, to_numpy
 from fishermarket._backends.base import Solver
-from fishermarket._solvers.column_generation.bids import FLOOR, GROWTH, Bids, is_crowd, lots
-from fishermarket._solvers.column_generation.shortlist import Shortlist
-from fishermarket._solvers.column_generation.sides import Sides
+from fishermarket._solvers.column_generation.draws import is_crowd, lots
+from fishermarket._solvers.column_generation.gibbs.bids import FLOOR, Bids
+from fishermarket._solvers.column_generation.gibbs.market import GibbsMarket
+from fishermarket._solvers.column_generation.gibbs.shortlist import Shortlist
+from fishermarket._solvers.column_generation.sides import BLOCK, GROWTH
 
-#: On the host, a pass takes about so many entries at a time, to stay in cache.
-BLOCK = 65_536
 #: A pair in a list costs as much as so many entries of the table.
 _LIST_COST = 25
 #: Squaring doubles float32's error too. After so much sharpening, K is made afresh.
@@ -24,10 +24,10 @@ class GibbsMatrix:
     #: The relative error of a sum of bids.
     noise = 3e-5
 
-    def __init__(self, market: Sides) -> None:
+    def __init__(self, market: GibbsMarket) -> None:
         self.market, self.backend, self.xp = market, market.backend, market.backend.xp
         self.amounts = self.backend.floats(market.long_amounts)
-        self.pooled = 0.0
+        self.nodes, self.pooled = slice(None), 0.0
         self.K = self.xp.empty(
             (market.short, market.long), dtype=self.xp.float32, device=self.backend.device
         )

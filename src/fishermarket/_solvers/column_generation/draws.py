@@ -1,0 +1,32 @@
+"""Choosing a few of each node's pairs. The lots have a fixed seed, so answers repeat."""
+
+import numpy as np
+
+from fishermarket._backends.arrays import Array
+from fishermarket._model.layout import maxima
+from fishermarket._solvers.column_generation.sides import Pairs
+
+#: Where ties leave a crowd of candidates, about so many are drawn for each long and short node.
+DRAWS = 3, 12
+
+
+def is_crowd(pairs: int, longs: int, shorts: int) -> bool:
+    """Whether drawing lots would at least halve the pairs."""
+    return pairs > 2 * max(DRAWS[0] * longs, DRAWS[1] * shorts)
+
+
+def lots(*shape: int) -> Array:
+    """A pair is drawn if its bid times its lot passes a bar, so in proportion to its bid."""
+    return 1 / (1 - np.random.default_rng(0).random(shape, np.float32))
+
+
+def drawn(pairs: Pairs, weights: Array) -> Array:
+    """Which pairs are chosen when each node draws a few, in proportion to the `weights`."""
+    score = weights * lots(len(weights))
+    chosen = np.zeros(len(weights), bool)
+    for side, count in zip(pairs[:2], DRAWS, strict=True):
+        totals = np.bincount(side, weights)
+        chosen |= (
+            score >= np.minimum(totals / count, maxima(side, score[None], len(totals))[0])[side]
+        )
+    return chosen

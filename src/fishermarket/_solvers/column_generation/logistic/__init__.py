@@ -1,0 +1,1 @@
+"""The first columns from the logistic dual, for markets with any limits."""

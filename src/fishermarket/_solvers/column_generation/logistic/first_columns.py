@@ -1,0 +1,107 @@
+"""From a market to its first columns, by ε-scaling on the logistic dual."""
+
+import numpy as np
+
+from fishermarket._backends import NUMPY
+from fishermarket._backends.arrays import Array
+from fishermarket._model.batch import MarketBatch
+from fishermarket._model.layout import layout_of
+from fishermarket._program import multipliers
+from fishermarket._program.eisenberg_gale import EisenbergGale, Multipliers
+from fishermarket._program.scaling import Scaling
+from fishermarket._solvers.column_generation.columns import FIXED, OPEN, Columns, Duals
+from fishermarket._solvers.column_generation.logistic import cooling
+from fishermarket._solvers.column_generation.logistic.dual import PairData, SmoothedDual
+from fishermarket._solvers.column_generation.sides import Pairs, Sides
+
+#: With more rows than this, a smoothed step costs as much as the master's on all valued pairs.
+_MOST_ROWS = 4
+#: A list with this share of the pairs would save less than a second round costs.
+_MOST_LISTED = 0.5
+#: With so many long nodes for each short one, the short side's multipliers are unique.
+_THIN = 8
+#: In such a market, a pair with this share of its bound is fixed there.
+_FULL = 1 - 1e-6
+
+
+def first_columns(market: Sides) -> Columns | None:
+    """None if nothing is traded."""
+    batch = market.batch
+    program = EisenbergGale.of(batch, *layout_of(NUMPY, batch.valuations))
+
+    def pairs_at(places: Array) -> Pairs:
+        ends = program.layout.ends(places, program.values.shape)
+        return Pairs(*market.oriented(*ends), program.values.take(places))
+
+    if len(market.row_weights) > _MOST_ROWS:
+        return Columns.unbought(pairs_at(np.flatnonzero(program.values)))
+    scaling = Scaling(program)
+    if not scaling.active.any():
+        return None
+    dual = SmoothedDual(scaling)
+    whole = dual.pairs
+    y, x = dual.first()
+    epsilon = cooling.FIRST
+    if (earlier := _earlier(batch, scaling, y)) is not None:
+        y, epsilon = earlier, cooling.WARM
+        dual.set_temperatures(y, x, epsilon)
+        x = dual.at(y).x
+    found = cooling.cool(dual, y, x, epsilon, market.monitor)
+
+    listed = dual.pairs
+    pairs = pairs_at(listed.places)
+    x = (found.shares * listed.layout.of_good(batch.supplies))[0]
+    roles = np.full(len(x), OPEN)
+    if found.y is None or not all(np.isfinite(a).all() for a in found.y):
+        return Columns(pairs, x, roles)
+    if batch.max_each is not None and market.long >= _THIN * market.short:
+        upper = market.layout(pairs).entries_of(batch.max_each)[0]
+        roles[x > _FULL * upper] = FIXED
+        x = np.where(roles == FIXED, upper, x)
+    beta, *rows = found.y.buyers.T[:, None]
+    known = scaling.original_multipliers(Multipliers(found.y.prices[None], beta, tuple(rows)))
+    y = Duals(known.prices[0], multipliers.to_answer(program, known)[0])
+    y = y._replace(prices=np.maximum(y.prices, market.reserves))
+
+    more = pairs_at(_runners_up(market, dual, whole, found.y))
+    settled = np.bincount(pairs.long, minlength=market.long) > 0
+    settled[pairs.long[roles == OPEN]] = False
+    return Columns(pairs, x, roles, y).plus(more.subset(~settled[more.long]))
+
+
+def _runners_up(market: Sides, dual: SmoothedDual, whole: PairData, y: Duals) -> Array:
+    """The places of each buyer's and each good's few unlisted pairs of least reduced cost.
+
+    Where multipliers are not unique, only pairs that nobody buys keep them in range. It is the
+    buyers' that are loose, and in a square market pairs cost little beside the factorisation.
+    """
+    listed = dual.pairs.places
+    n, m = market.shape
+    count = 1 if market.long >= _THIN * market.short else 2 + (n >= m) + (n == m)
+    nearness = (whole.values > 0) / np.maximum(dual.exponents(y, whole), 1e-3)
+    nearness.put(listed if whole.places is None else np.searchsorted(whole.places, listed), 0)
+    if len(listed) + count * (n + m) > _MOST_LISTED * whole.values.size:
+        near = np.flatnonzero(nearness)
+    else:
+        near = cooling.best_few(whole.layout, nearness, count)
+    return near if whole.places is None else whole.places[near]
+
+
+def _earlier(market: MarketBatch, scaling: Scaling, first: Duals) -> Duals | None:
+    """The multipliers of the user's `start`, with `first`'s wherever it says nothing."""
+    if market.guess is None:
+        return None
+    y = scaling.scaled_multipliers(multipliers.recovered(scaling.original, market, *market.guess))
+    prices = y.prices[0]
+    buyers = np.concatenate([y.beta, *y.rows]).T
+    priced = (prices > 0) & (prices < np.inf)
+    known = (buyers[:, 0] > 0) & (buyers[:, 0] < np.inf)
+    # An answer that is far from clearing this market says less than the prior does.
+    sold = market.guess.allocation.sum(axis=-2).ravel() / market.supplies[0]
+    spending = np.where(priced, prices * sold, 0.0).sum()
+    if not (known[scaling.active[0]].mean() > 0.9 and spending < 1.1):
+        return None
+    return Duals(
+        np.where(priced | (prices == 0), prices, first.prices),
+        np.where(known[:, None], buyers, first.buyers),
+    )
