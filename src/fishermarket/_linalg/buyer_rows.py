@@ -93,16 +93,11 @@ class PairBuyerRows(BuyerRows):
         return a.take(self.first.owner, axis=1)
 
     @cached_property
-    def _blocks(self) -> Bipartite | SupportGraph:
-        first, runs = self.first, 1 + len(self.rows)
-        buyer = np.concatenate([k * first.buyers + first.buyer for k in range(runs)])
-        whole = Bipartite(
-            buyer, np.tile(first.good, runs), (runs * first.buyers, first.goods), runs=runs
-        )
-        return SupportGraph.if_quicker(whole)
+    def _blocks(self) -> tuple[int, Bipartite | SupportGraph]:
+        return self.first.blocks_for([self.first.G, *(H[0] for H in self.rows)])
 
     def _factor(self, d: Array, weighted: Sequence[Array], norms: Array) -> Solver:
-        pairs = len(self.first.good)
-        goods = np.bincount(self.first.good, d[0, :pairs], self.first.goods)
-        joint = np.concatenate([a[0, :pairs] for a in weighted])
-        return self._blocks.factor(joint, np.concatenate([REGULARISED * goods, norms[0]]))
+        good, (count, blocks) = self.first.good, self._blocks
+        goods = np.bincount(good, d[0, : len(good)], self.first.goods)
+        joint = np.concatenate([a[0, :count] for a in weighted])
+        return blocks.factor(joint, np.concatenate([REGULARISED * goods, norms[0]]))

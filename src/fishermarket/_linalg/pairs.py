@@ -3,6 +3,7 @@
 The variables are flat: one for each pair, then k runs of one for each buyer.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -21,8 +22,21 @@ class PairMatrix:
         self.owner = np.concatenate([buyer, np.tile(np.arange(self.buyers), runs)])
 
     @cached_property
-    def blocks(self) -> Bipartite | SupportGraph:
-        return SupportGraph.if_quicker(Bipartite(self.buyer, self.good, (self.buyers, self.goods)))
+    def _blocks(self) -> tuple[int, Bipartite | SupportGraph]:
+        return self.blocks_for([self.G])
+
+    def blocks_for(self, rows: Sequence[Array]) -> tuple[int, Bipartite | SupportGraph]:
+        """How many pairs join a good to the buyers' `rows`, and the pattern of those.
+
+        The seller's pairs come last and are in no such row. They would look like a hub.
+        """
+        runs, pairs = len(rows), len(self.good)
+        used = np.flatnonzero(np.any([row[:pairs] for row in rows], axis=0))
+        count = int(used[-1]) + 1 if used.size else 0
+        buyer = np.concatenate([k * self.buyers + self.buyer[:count] for k in range(runs)])
+        shape = runs * self.buyers, self.goods
+        whole = Bipartite(buyer, np.tile(self.good[:count], runs), shape, runs=runs)
+        return count, SupportGraph.if_quicker(whole)
 
     def _by_row(self, goods: Array, buyers: Array) -> Array:
         return np.concatenate(
@@ -46,4 +60,5 @@ class PairMatrix:
     def factor(self, d: Array) -> Solver:
         joint = d[0] * self.G
         diagonal = LIFT * self._by_row(d[0], joint * self.G)
-        return self.blocks.factor(joint[: len(self.good)], diagonal)
+        count, blocks = self._blocks
+        return blocks.factor(joint[:count], diagonal)

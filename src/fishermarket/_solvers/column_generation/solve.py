@@ -30,6 +30,8 @@ from fishermarket._status import Status
 _ROUNDS, _INTERIOR_ROUNDS = 20, 2
 #: Once one long node in so many changes its pairs, prices may move as far as the largest gain.
 _LEVERAGE = 10
+#: A larger gain than this says that the master lacked a pair, and not how far prices are off.
+_COLLAPSE = 0.5
 
 
 def solve(
@@ -61,7 +63,10 @@ def solve(
         loss = -solved.margins.min()
         if not (gain := max(gain, loss * (loss > control.tol / 10))):
             break
-        columns = _widened(market, solved, y, more, gain)
+        # Under limits, a missing pair can make prices collapse. The last start is then the better.
+        collapsed = chunk.limited and gain > _COLLAPSE
+        near = columns if collapsed else _responding(market, solved.columns._replace(y=y), more)
+        columns = _widened(market, near, solved.margins, more, gain)
     assert solved is not None
     if solved.status[0] and solved.iterations[0] < limit:
         solved.status[0] = Status.NUMERICAL_FAILURE
@@ -85,22 +90,25 @@ def _for_pricing(market: Sides, columns: Columns, tol: float) -> Duals:
     return Duals(prices, 1 / rates[:, None])
 
 
-def _widened(market: Sides, solved: Solved, y: Duals, more: Pairs, gain: float) -> Columns:
-    """The next round's columns. A long node that gains a pair has all its pairs open."""
-    distance = min(max(0.1 * gain, 1e-6), 0.1)
-    columns = solved.columns
-    changed = np.bincount(more.long, minlength=market.long) > 0
-    changed[columns.pairs.long[solved.margins < 0]] = True
+def _responding(market: Sides, columns: Columns, more: Pairs) -> Columns:
+    """In a wide market, a good's price rises to the highest bid among `more` pairs."""
+    y = columns.y
+    if market.tall or y is None:
+        return columns
+    bids, costs = bids_and_costs(market, y, more)
+    rise = market.layout(more).good_max(np.where(bids < np.inf, bids - costs, 0.0)[None])[0]
+    return columns._replace(y=y._replace(prices=y.prices + rise))
+
+
+def _widened(market: Sides, columns: Columns, margins: Array, more: Pairs, gain: float) -> Columns:
+    """The next round's columns. A long node that gains a pair, or may lose one, is opened."""
+    long = columns.pairs.long
+    changed = np.bincount(np.append(more.long, long[margins < 0]), minlength=market.long) > 0
     # Prices will move less than the gain if few long nodes change.
-    reach = gain * min(_LEVERAGE * changed.mean(), 1.0)
-    changed[columns.pairs.long[solved.margins < reach]] = True
-    if not market.tall:
-        # The long side responds: a good goes to its highest bid.
-        bids, costs = bids_and_costs(market, y, more)
-        excess = np.where(bids < np.inf, bids - costs, 0.0)
-        y = y._replace(prices=y.prices + market.layout(more).good_max(excess[None])[0])
-    columns = columns.opening(changed[columns.pairs.long]).plus(more)
-    return columns._replace(y=y, distance=distance, blur=0.1 * distance**0.5)
+    changed[long[margins < min(gain, _COLLAPSE) * min(_LEVERAGE * changed.mean(), 1.0)]] = True
+    distance = min(max(0.1 * gain, 1e-6), 0.1)
+    columns = columns.opening(changed[long]).plus(more)
+    return columns._replace(distance=distance, blur=0.1 * distance**0.5)
 
 
 def _for_all_pairs(market: Sides, solved: Solved) -> Candidate:

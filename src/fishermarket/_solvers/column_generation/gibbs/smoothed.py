@@ -44,6 +44,9 @@ class Smoothed:
     def __init__(self, market: GibbsMarket, gibbs: Gibbs, potentials: Array, r: float) -> None:
         self.market, self.gibbs, self.potentials, self.r = market, gibbs, potentials, r
         self.top = gibbs.rebuild(potentials, r)
+        if market.caps is not None:
+            # The weights make a smoothed maximum too low, which would hide who is sated.
+            self.top = self.top - np.log(gibbs.to_long(market.weights)) / r
         self.backend = gibbs.backend
         self.amounts, self.pooled = gibbs.amounts / market.money, gibbs.pooled / market.money
 

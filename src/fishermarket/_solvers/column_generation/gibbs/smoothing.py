@@ -21,6 +21,8 @@ from fishermarket._solvers.column_generation.sides import GROWTH
 SHARPEST = GROWTH**14
 #: The most that a first Newton step may move r·φ. One that moves it less than 1 is the last.
 _TRUST = 4.0
+#: The most that a level may move r·φ on a list, under `max_utility`.
+_BOX = 60.0
 #: The fall in the squared residual at which a Newton system counts as solved.
 _FALL = 0.02
 #: A table that is still dense at this sharpness holds clusters of like buyers. A cluster's
@@ -88,6 +90,9 @@ def _balance(
         # A node that is far from balance needs at least the step that would balance it alone.
         alone = np.where(live, np.clip(np.log(state.want / have), FLOOR, -FLOOR), 0.0)
         move = np.where(np.abs(alone) > _TRUST, alone, move)
+        if market.caps is not None and isinstance(gibbs, Shortlist):
+            # Only unlisted pairs may stop the prices of some sated buyers from falling to 0.
+            move = np.clip(state.z + move, -_BOX, _BOX) - state.z
         size = max(np.abs(move).max(), abs(rise) / (r**0.5 if trust < reach > abs(rise) else 1))
 
         trial = smoothed.at(state.z + move, state.level + rise)

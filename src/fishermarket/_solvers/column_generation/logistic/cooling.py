@@ -24,6 +24,8 @@ _FEW, _CROWD = 2.0, 12
 _SATED = 0.1
 #: A level ends at this relative residual, and this Newton decrement in units of ε·money.
 _RESIDUAL, _DECREMENT = 0.3, 0.02
+#: The most buyers or goods, as a share, that may end with a larger residual than that.
+_MOST_ASTRAY = 0.2
 #: The most Newton steps at one level, and the most backtracks for one of them.
 _STEPS, _BACKTRACKS = 24, 6
 #: The least, first and largest move of a multiplier, in temperatures.
@@ -39,8 +41,13 @@ class Estimate(NamedTuple):
     y: Duals | None
 
 
-def cool(dual: SmoothedDual, y: Duals, x: Array, epsilon: float, monitor: Monitor) -> Estimate:
-    """Lower ε, from the point y with the shares x. `dual` is left with the estimate's pairs."""
+def cool(
+    dual: SmoothedDual, y: Duals, x: Array, epsilon: float, monitor: Monitor
+) -> Estimate | None:
+    """Lower ε, from the point y with the shares x. `dual` is left with the estimate's pairs.
+
+    None if Newton's method has lost the path, as it may where amounts span many powers of ten.
+    """
     n, m = len(dual.active), len(dual.wanted)
     nodes = n + m
     # In a wide market, most goods end with no pair in doubt.
@@ -56,6 +63,8 @@ def cool(dual: SmoothedDual, y: Duals, x: Array, epsilon: float, monitor: Monito
         # If everybody is sated, prices vanish with ε, and no pair ever drops out.
         plenty = (y.buyers[:, 0] < _SATED * dual.budgets / dual.ceiling)[dual.active].all()
         last = epsilon < _LAST or in_doubt < few or drawn or plenty
+        if last and max((a > _RESIDUAL).mean() for a in state.residuals()) > _MOST_ASTRAY:
+            return None
         if draw := last and not drawn and in_doubt > _CROWD * nodes:
             kept, drawn = kept & _by_lot(dual, x), True
         if last or not isinstance(layout, DenseLayout) or _LIST_COST * count < x.size:
@@ -97,8 +106,7 @@ def _minimise(dual: SmoothedDual, y: Duals, x: Array, epsilon: float, monitor: M
         state = trial
         trust = min(2 * trust, largest) if length == 1 else max(trust / 2, least)
         by_beta = dual.temperature.buyers[:, 0]
-        relative = (g / size for g, size in zip(state.gradient, state.sizes(), strict=True))
-        residual = max(np.abs(a).max() for a in relative)
+        residual = max(a.max() for a in state.residuals())
         if not (
             residual > _RESIDUAL or falling > _DECREMENT * (by_beta * state.utilities) @ dual.active
         ):

@@ -10,6 +10,7 @@ convex, and its Hessian is the interior-point method's A·diag(d)·Aᵀ, with d 
 A dense table is held in float32, and a list of pairs in float64.
 """
 
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -52,6 +53,11 @@ class State(NamedTuple):
         buyers = np.ones_like(self.y.buyers)
         buyers[:, 0] = self.utilities
         return Duals(np.ones_like(self.y.prices), buyers)
+
+    def residuals(self) -> tuple[Array, Array]:
+        """Each good's and each buyer's largest relative one."""
+        by_row = np.abs(self.gradient.buyers) / self.sizes().buyers
+        return np.abs(self.gradient.prices), reduce(np.maximum, by_row.T)
 
     def log_gradient(self) -> Duals:
         """The gradient, as if each row asked for log(have) = log(want).
@@ -166,7 +172,7 @@ class SmoothedDual:
         beta = self.budgets / (self.prior + self.cash_value * self.budgets)
         x = np.sign(pairs.values) * layout.of_buyer(pairs.cast(self.prior)[None])
         bids = pairs.cast(beta * self.prior) @ pairs.matrix(pairs.values)
-        prices = np.maximum(bids / np.maximum(layout.good_sum(x)[0], 1e-300), self.reserves)
+        prices = np.maximum(bids / (layout.good_sum(x)[0] + 1e-30), self.reserves)
         return Duals(prices, np.c_[beta, np.zeros_like(self.per_bound)]), x
 
     def set_temperatures(self, y: Duals, x: Array, epsilon: float) -> None:
@@ -178,7 +184,7 @@ class SmoothedDual:
         beta = np.maximum(
             beta, 1e-3 * np.minimum(self.budgets / self.ceiling, 1e3 * self.budgets / utilities)
         )
-        bids = pairs.cast(beta) @ gains / np.maximum(pairs.layout.good_sum(x)[0], 1e-300)
+        bids = pairs.cast(beta) @ gains / (pairs.layout.good_sum(x)[0] + 1e-30)
         goods = np.where(self.wanted, np.maximum(bids, np.abs(y.prices)), 1.0)
         rows = np.maximum((beta * utilities)[:, None], y.buyers[:, 1:])
         self.temperature = Duals(epsilon * goods, epsilon * np.c_[beta, rows])

@@ -25,7 +25,7 @@ _FULL = 1 - 1e-6
 
 
 def first_columns(market: Sides) -> Columns | None:
-    """None if nothing is traded."""
+    """None if nothing is traded, or if the smoothed markets were not solved."""
     batch = market.batch
     program = EisenbergGale.of(batch, *layout_of(NUMPY, batch.valuations))
 
@@ -47,6 +47,8 @@ def first_columns(market: Sides) -> Columns | None:
         dual.set_temperatures(y, x, epsilon)
         x = dual.at(y).x
     found = cooling.cool(dual, y, x, epsilon, market.monitor)
+    if found is None:
+        return None
 
     listed = dual.pairs
     pairs = pairs_at(listed.places)
