@@ -7,11 +7,13 @@ import numpy as np
 
 from fishermarket._backends.arrays import Array, graph_of
 from fishermarket._backends.base import Solver
-from fishermarket._backends.memory import require_memory
 from fishermarket._backends.numpy_backend import factor_one
+from fishermarket._linalg.dense_core import dense_cost, factor_with_core, require_dense
 from fishermarket._linalg.sparse_cholesky import SparseCholesky
 
 _LARGEST_DENSE_ORDER = 12_000
+#: Below this density, a sparse product is quicker than BLAS.
+_SPARSE_PRODUCT = 0.08
 
 
 def _fill_cost(buyer: Array, good: Array, shape: tuple[int, int], rival: float) -> float:
@@ -44,17 +46,33 @@ def _gram_costs(buyers: int, goods: int, pairs: int) -> tuple[float, float]:
     return buyers * goods * (3 + min(buyers, goods) / 60) + 50_000, 30 * pairs + 300_000
 
 
-def _gram(Z: Array, Zt: Array) -> Array:
-    """ZᵀZ as a dense matrix. Unless Z is very sparse, BLAS on slices of it is much quicker."""
+def _reduced_cost(shape: tuple[int, int], pairs: int, runs: int) -> float:
+    """Rough nanoseconds to eliminate the larger side, and factor what is left."""
+    order, (as_table, as_list) = min(shape), _gram_costs(*shape, pairs)
+    cycles = max((pairs - shape[0]) / runs - shape[1], 0)
+    # The dense core of a random graph has about two rows for every five pairs that close a cycle.
+    core = -order * math.expm1(-0.42 * cycles / max(order, 1))
+    if core > _LARGEST_DENSE_ORDER:
+        return math.inf
+    by_rounds = dense_cost(core) + as_list + 900 * pairs / runs + 3e6
+    return min(dense_cost(order) + min(as_table, as_list), by_rounds)
+
+
+def _gram(Z: Array) -> Array:
+    """ZᵀZ as a dense matrix, by BLAS on slices of a sparse Z."""
     rows, order = Z.shape
-    if Z.nnz < 0.08 * rows * order:
-        return (Zt @ Z).toarray()
     total = np.zeros((order, order))
     length = max(order, 2**20 // order)
     for low in range(0, rows, length):
         part = Z[low : low + length].toarray()
         total += part.T @ part
     return total
+
+
+def _factor_dense(diagonal: Array, gram: Array) -> Solver:
+    np.negative(gram, out=gram)
+    np.einsum("ii->i", gram)[...] += diagonal
+    return factor_one(gram)
 
 
 class Bipartite:
@@ -69,8 +87,7 @@ class Bipartite:
         self.buyer, self.good, self.buyers, self.goods = buyer, good, n, m
         self.starts = np.searchsorted(buyer, np.arange(n + 1))
         order, pairs = min(n, m), len(buyer)
-        dense = order**3 / 120 + 5 * order**2 + min(_gram_costs(n, m, pairs))
-        dense = dense if order <= _LARGEST_DENSE_ORDER else math.inf
+        dense = _reduced_cost(shape, pairs, runs)
         # The ordering is found once, for all the `uses`.
         sparse = (
             2 * pairs**2 / max(order, 1) + 500 * pairs + 200_000
@@ -109,11 +126,10 @@ class Bipartite:
         return lambda r: solve(r[0])[None]
 
     def _factor_reduced(self, joint: Array, diagonal: Array) -> Solver:
-        """Eliminate the larger side, and factor what is left as a dense matrix."""
-        from scipy.sparse import csr_array
+        """Eliminate the larger side, and factor what is left, or its core, as a dense matrix."""
+        from scipy.sparse import csr_array, diags_array
 
         n, m = self.buyers, self.goods
-        require_memory(32 * min(n, m) ** 2, "this market's Newton step", "use a smaller market")
         small, large = slice(m), slice(m, None)
         if m > n:
             small, large = large, small
@@ -124,13 +140,15 @@ class Bipartite:
             Z: Array = np.zeros((n, m))
             Z[self.buyer, self.good] = scaled
             Z, Zt = (Z.T, Z) if m > n else (Z, Z.T)
-            reduced = -(Zt @ Z)
+            solve_small = _factor_dense(diagonal[small], Zt @ Z)
         else:
             Z = csr_array((scaled, self.good, self.starts), shape=(n, m))
             Z, Zt = (Z.T.tocsr(), Z) if m > n else (Z, Z.T.tocsr())
-            reduced = -_gram(Z, Zt)
-        np.einsum("ii->i", reduced)[...] += diagonal[small]
-        solve_small = factor_one(reduced)
+            if Z.nnz < _SPARSE_PRODUCT * n * m:
+                solve_small = factor_with_core(diags_array(diagonal[small], format="csr") - Zt @ Z)
+            else:
+                require_dense(min(n, m))
+                solve_small = _factor_dense(diagonal[small], _gram(Z))
 
         def solve(r: Array) -> Array:
             y = np.empty_like(r)

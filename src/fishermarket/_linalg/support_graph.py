@@ -20,6 +20,8 @@ _COST_PER_PAIR, _LEAST_COST = 1500, 3e7
 _FALL = 1e-10
 #: The first pairs beyond the forest's: their share of the nodes, and a cap, as fill is cubic.
 _EXTRA, _MOST_EXTRA = 0.1, 1000
+#: The same for each further row, which lets a buyer hold one more pair: a share of the buyers.
+_EXTRA_BY_ROW, _MOST_BY_ROW = 0.55, 3500
 #: The factor by which those grow.
 _GROWTH = 1.25
 #: The fewest steps after which the graph grows, and the rough nanoseconds of a step for each pair.
@@ -32,6 +34,7 @@ class SupportGraph:
         self.buyers = whole.buyers // whole.runs
         self.pairs = len(whole.good) // whole.runs
         self.extra = min(_EXTRA * (self.buyers + whole.goods), _MOST_EXTRA)
+        self.extra += min(_EXTRA_BY_ROW * (whole.buyers - self.buyers), _MOST_BY_ROW)
         #: The steps that cost as much as the preconditioner. After more, a better one is due.
         self.many_steps = _MANY_STEPS
 

@@ -30,3 +30,13 @@ def drawn(pairs: Pairs, weights: Array) -> Array:
             score >= np.minimum(totals / count, maxima(side, score[None], len(totals))[0])[side]
         )
     return chosen
+
+
+def highest(nodes: Array, scores: Array, counts: Array) -> Array:
+    """Which pairs are among the `counts` highest positive `scores` of their `nodes`."""
+    top = maxima(nodes, scores[None], len(counts))[0]
+    order = np.argsort(nodes - 0.5 * (scores / top.take(nodes)) ** 0.25)
+    sizes = np.bincount(nodes, minlength=len(counts))
+    chosen = np.empty(len(nodes), bool)
+    chosen[order] = np.arange(len(nodes)) < (sizes.cumsum() - sizes + counts).repeat(sizes)
+    return chosen

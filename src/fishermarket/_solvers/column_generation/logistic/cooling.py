@@ -6,20 +6,22 @@ import numpy as np
 
 from fishermarket._backends.arrays import Array
 from fishermarket._ipm.control import Monitor
-from fishermarket._model.layout import DenseLayout, Layout
+from fishermarket._model.layout import DenseLayout, Layout, SparseLayout
 from fishermarket._solvers.column_generation.columns import Duals
-from fishermarket._solvers.column_generation.draws import lots
+from fishermarket._solvers.column_generation.draws import highest, lots
 from fishermarket._solvers.column_generation.logistic.dual import SmoothedDual, State
 from fishermarket._solvers.column_generation.sides import GROWTH
 
 #: The first ε, that of a warm start, and the last. Below it only ties are left.
-FIRST, WARM, _LAST = 0.25, 1 / 64, 1e-6
+FIRST, WARM, _LAST = 0.25, 1 / 64, 0.25**10
 #: A pair stays while it has this share of its buyer's largest gain, or of its good's largest share.
 _SHARE = 1e-5
 #: A pair in a list costs as much as so many entries of the table.
 _LIST_COST = 8
 #: For each buyer and good: the pairs in doubt at which scaling ends, and those that make a crowd.
 _FEW, _CROWD = 2.0, 12
+#: Of a crowd, a long node keeps so many pairs, and so many more for each bound that it fills.
+_SPARE, _COVER = 3, 1.5
 #: A buyer whose β is below this share of budget / ceiling is well sated.
 _SATED = 0.1
 #: A level ends at this relative residual, and this Newton decrement in units of ε·money.
@@ -33,12 +35,26 @@ _TRUST = 2.0, 4.0, 64.0
 
 
 class Estimate(NamedTuple):
-    """The pairs that matter, their shares, and multipliers that are right to about the last ε."""
+    """The shares of the pairs that matter, and multipliers that are right to about the last ε."""
 
-    layout: Layout
     shares: Array
     #: None if they have all but vanished.
     y: Duals | None
+
+
+class _Level(NamedTuple):
+    epsilon: float
+    y: Duals
+
+    def extrapolated(self, before: "_Level | None", epsilon: float) -> Duals:
+        """Richardson's extrapolation, as y is about a multiple of ε from its limit. Signs stay."""
+        if before is None:
+            return self.y
+        share = (self.epsilon - epsilon) / (before.epsilon - self.epsilon)
+        ahead = self.y.plus(share, self.y.plus(-1, before.y))
+        fall = epsilon / self.epsilon or 1 / GROWTH
+        lowest = (np.minimum(a, fall * a) for a in self.y)
+        return Duals(*map(np.maximum, ahead, lowest))
 
 
 def cool(
@@ -49,48 +65,47 @@ def cool(
     None if Newton's method has lost the path, as it may where amounts span many powers of ten.
     """
     n, m = len(dual.active), len(dual.wanted)
-    nodes = n + m
     # In a wide market, most goods end with no pair in doubt.
     few = _FEW * (n + min(m, n + m / 8))
     before = None
-    drawn = False
     while True:
-        state = _minimise(dual, y, x, epsilon, monitor)
-        y, x, layout = state.y, state.x, dual.pairs.layout
+        state, steps = _minimise(dual, y, x, epsilon, monitor)
+        level, x = _Level(epsilon, state.y), state.x
         kept = _significant(dual, x)
         count = int(np.count_nonzero(kept))
         in_doubt = count - int(np.count_nonzero(kept & (x * dual.pairs.per_upper > 0.9)))
         # If everybody is sated, prices vanish with ε, and no pair ever drops out.
-        plenty = (y.buyers[:, 0] < _SATED * dual.budgets / dual.ceiling)[dual.active].all()
-        last = epsilon < _LAST or in_doubt < few or drawn or plenty
-        if last and max((a > _RESIDUAL).mean() for a in state.residuals()) > _MOST_ASTRAY:
-            return None
-        if draw := last and not drawn and in_doubt > _CROWD * nodes:
-            kept, drawn = kept & _by_lot(dual, x), True
-        if last or not isinstance(layout, DenseLayout) or _LIST_COST * count < x.size:
-            places = np.flatnonzero(kept)
-            dual.pairs = dual.pairs.at(places)
-            x = x.take(places).astype(float)[None]
-        if plenty:
-            return Estimate(dual.pairs.layout, x, None)
-        if draw:
-            before = None
-            continue
+        plenty = (state.y.buyers[:, 0] < _SATED * dual.budgets / dual.ceiling)[dual.active].all()
+        last = epsilon <= _LAST or in_doubt < few or plenty
+        if last or not isinstance(dual.pairs.layout, DenseLayout) or _LIST_COST * count < x.size:
+            x = _narrow(dual, x, kept)
         if last:
-            return Estimate(dual.pairs.layout, x, _extrapolated(y, before, 1 / (GROWTH - 1)))
-        before, y, epsilon = y, _extrapolated(y, before, 1 / GROWTH), epsilon / GROWTH
+            break
+        growth = GROWTH**2 if steps == 1 else GROWTH
+        epsilon = max(epsilon / growth, _LAST)
+        before, y = level, level.extrapolated(before, epsilon)
+
+    if max((a > _RESIDUAL).mean() for a in state.residuals()) > _MOST_ASTRAY:
+        return None
+    if in_doubt > _CROWD * (n + m):
+        x = _narrow(dual, x, _by_lot(dual, x))
+        if not plenty:
+            state = _minimise(dual, state.y, x, epsilon, monitor)[0]
+            return Estimate(state.x, state.y)
+    return Estimate(x, None if plenty else level.extrapolated(before, 0.0))
 
 
-def _extrapolated(y: Duals, before: Duals | None, share: float) -> Duals:
-    """Richardson's extrapolation, as y lies about a multiple of ε from its limit. Signs stay."""
-    ahead = y.plus(share, y.plus(-1, before or y))
-    return Duals(
-        *(np.maximum(new, np.minimum(now, now / GROWTH)) for new, now in zip(ahead, y, strict=True))
-    )
+def _narrow(dual: SmoothedDual, x: Array, kept: Array) -> Array:
+    """Leave `dual` with a list of the `kept` pairs, and return their shares."""
+    places = np.flatnonzero(kept)
+    dual.pairs = dual.pairs.at(places)
+    return x.take(places).astype(float)[None]
 
 
-def _minimise(dual: SmoothedDual, y: Duals, x: Array, epsilon: float, monitor: Monitor) -> State:
-    """Damped Newton steps on the dual at one ε, roughly."""
+def _minimise(
+    dual: SmoothedDual, y: Duals, x: Array, epsilon: float, monitor: Monitor
+) -> tuple[State, int]:
+    """Damped Newton steps on the dual at one ε, roughly, and their number."""
     dual.set_temperatures(y, x, epsilon)
     state, (least, trust, largest) = dual.at(y), _TRUST
     for count in range(_STEPS):
@@ -116,7 +131,7 @@ def _minimise(dual: SmoothedDual, y: Duals, x: Array, epsilon: float, monitor: M
         if outgrown or (epsilon == FIRST and count % 3 == 2):
             dual.set_temperatures(state.y, state.x, epsilon)
             state = dual.at(state.y)
-    return state
+    return state, count + 1
 
 
 def _significant(dual: SmoothedDual, x: Array) -> Array:
@@ -134,15 +149,14 @@ def _significant(dual: SmoothedDual, x: Array) -> Array:
 def _by_lot(dual: SmoothedDual, x: Array) -> Array:
     """Of a crowd of ties, enough pairs for each node to do well without the others."""
     layout = dual.pairs.layout
-    filled = x * dual.pairs.per_upper
-    luck, gains = lots(*x.shape), x * dual.pairs.values
+    assert isinstance(layout, SparseLayout)
     # A node needs a pair for each bound that its purchases would fill.
-    by_buyer = layout.buyer_sum(gains) / (_CROWD / 2 + 3 * layout.buyer_sum(filled))
-    by_good = layout.good_sum(x) / (_CROWD / 2 + 3 * layout.good_sum(filled))
-    gains, x = gains * luck, x * luck
-    by_buyer = np.minimum(by_buyer, layout.buyer_max(gains))
-    by_good = np.minimum(by_good, layout.good_max(x))
-    return (gains >= layout.of_buyer(by_buyer)) | (x >= layout.of_good(by_good))
+    filled = (x * dual.pairs.per_upper)[0]
+    luck = lots(len(filled))
+    sides = [(layout.buyer, (x * dual.pairs.values)[0]), (layout.good, x[0])]
+    (long, by_long), (short, by_short) = sides[:: 1 if layout.shape[0] > layout.shape[1] else -1]
+    chosen = highest(long, by_long * luck, _SPARE + _COVER * np.bincount(long, filled))
+    return chosen | highest(short, by_short * luck, np.full(short.max() + 1, _CROWD / 2))
 
 
 def best_few(layout: Layout, scores: Array, count: int) -> Array:

@@ -30,6 +30,8 @@ _EXPONENT = 36.0
 _HUGE = 1e12
 #: A slack's product with its multiplier, in temperatures.
 _BARRIER = 0.005
+#: The Hessian counts each slack as this much larger, so that a step sees the bound from afar.
+_AFFINE = 0.03
 #: A step takes no multiplier more than this share of the way to its bound.
 _BOUNDARY_FRACTION = 0.8
 #: The Hessian's least damping, which hides float32's rounding.
@@ -226,7 +228,7 @@ class SmoothedDual:
         )
         own = np.where(wanted < self.ceiling, wanted / beta, 0.0)
         own = own + g * g * self.budgets * kept / (1 - g * beta)
-        curvature = Duals(unsold / premiums, np.c_[own, room / rows])
+        curvature = Duals((unsold + _AFFINE) / premiums, np.c_[own, (room + _AFFINE) / rows])
         return State(y, x, gradient, curvature, np.maximum(utilities, 1e-300))
 
     def newton(self, state: State, trust: float) -> Duals:

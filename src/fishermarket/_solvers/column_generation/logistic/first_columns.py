@@ -79,7 +79,7 @@ def _runners_up(market: Sides, dual: SmoothedDual, whole: PairData, y: Duals) ->
     """
     listed = dual.pairs.places
     n, m = market.shape
-    count = 1 if market.long >= _THIN * market.short else 2 + (n >= m) + (n == m)
+    count = 1 if market.long >= _THIN * market.short else 2
     nearness = (whole.values > 0) / np.maximum(dual.exponents(y, whole), 1e-3)
     nearness.put(listed if whole.places is None else np.searchsorted(whole.places, listed), 0)
     if len(listed) + count * (n + m) > _MOST_LISTED * whole.values.size:
