@@ -13,7 +13,7 @@ from fishermarket._solvers.column_generation.logistic.dual import SmoothedDual, 
 from fishermarket._solvers.column_generation.sides import GROWTH
 
 #: The first ε, that of a warm start, and the last. Below it only ties are left.
-FIRST, WARM, _LAST = 0.25, 1 / 64, 0.25**10
+FIRST, WARM, _LAST = 0.25, 1 / 256, 0.25**10
 #: A pair stays while it has this share of its buyer's largest gain, or of its good's largest share.
 _SHARE = 1e-5
 #: A pair in a list costs as much as so many entries of the table.

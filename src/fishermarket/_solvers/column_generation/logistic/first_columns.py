@@ -12,6 +12,7 @@ from fishermarket._program.scaling import Scaling
 from fishermarket._solvers.column_generation.columns import FIXED, OPEN, Columns, Duals
 from fishermarket._solvers.column_generation.logistic import cooling
 from fishermarket._solvers.column_generation.logistic.dual import PairData, SmoothedDual
+from fishermarket._solvers.column_generation.pricing import bids_and_costs
 from fishermarket._solvers.column_generation.sides import Pairs, Sides
 
 #: With more rows than this, a smoothed step costs as much as the master's on all valued pairs.
@@ -22,6 +23,8 @@ _MOST_LISTED = 0.5
 _THIN = 8
 #: In such a market, a pair with this share of its bound is fixed there.
 _FULL = 1 - 1e-6
+#: A buyer's β and λ can drift together at little cost, λ by this share of the largest bid.
+_DRIFT = 0.03
 
 
 def first_columns(market: Sides) -> Columns | None:
@@ -50,39 +53,46 @@ def first_columns(market: Sides) -> Columns | None:
     if found is None:
         return None
 
-    listed = dual.pairs
-    pairs = pairs_at(listed.places)
-    x = (found.shares * listed.layout.of_good(batch.supplies))[0]
-    roles = np.full(len(x), OPEN)
+    pairs = pairs_at(dual.pairs.places)
+    x = (found.shares * dual.pairs.layout.of_good(batch.supplies))[0]
+    columns = Columns.unbought(pairs)._replace(x=x)
     if found.y is None or not all(np.isfinite(a).all() for a in found.y):
-        return Columns(pairs, x, roles)
-    if batch.max_each is not None and market.long >= _THIN * market.short:
-        upper = market.layout(pairs).entries_of(batch.max_each)[0]
-        roles[x > _FULL * upper] = FIXED
-        x = np.where(roles == FIXED, upper, x)
+        return columns
     beta, *rows = found.y.buyers.T[:, None]
     known = scaling.original_multipliers(Multipliers(found.y.prices[None], beta, tuple(rows)))
-    y = Duals(known.prices[0], multipliers.to_answer(program, known)[0])
-    y = y._replace(prices=np.maximum(y.prices, market.reserves))
+    prices = np.maximum(known.prices[0], market.reserves)
+    columns = columns._replace(y=Duals(prices, multipliers.to_answer(program, known)[0]))
+    if batch.max_each is not None and market.long >= _THIN * market.short:
+        columns = _with_full_pairs_fixed(market, columns)
 
     more = pairs_at(_runners_up(market, dual, whole, found.y))
     settled = np.bincount(pairs.long, minlength=market.long) > 0
-    settled[pairs.long[roles == OPEN]] = False
-    return Columns(pairs, x, roles, y).plus(more.subset(~settled[more.long]))
+    settled[pairs.long[columns.roles == OPEN]] = False
+    return columns.plus(more.subset(~settled[more.long]))
+
+
+def _with_full_pairs_fixed(market: Sides, columns: Columns) -> Columns:
+    pairs, x, roles, y, *_ = columns
+    assert y is not None
+    layout = market.layout(pairs)
+    upper = layout.entries_of(market.batch.max_each)[0]
+    fixed = x > _FULL * upper
+    if market.tall and len(market.row_weights):
+        bids, costs = bids_and_costs(market, y, pairs)
+        fixed &= bids - costs > _DRIFT * layout.of_buyer(layout.buyer_max(bids[None]))[0]
+    return columns._replace(x=np.where(fixed, upper, x), roles=np.where(fixed, FIXED, roles))
 
 
 def _runners_up(market: Sides, dual: SmoothedDual, whole: PairData, y: Duals) -> Array:
     """The places of each buyer's and each good's few unlisted pairs of least reduced cost.
 
-    Where multipliers are not unique, only pairs that nobody buys keep them in range. It is the
-    buyers' that are loose, and in a square market pairs cost little beside the factorisation.
+    Where multipliers are not unique, only pairs that nobody buys keep them in range.
     """
     listed = dual.pairs.places
-    n, m = market.shape
     count = 1 if market.long >= _THIN * market.short else 2
-    nearness = (whole.values > 0) / np.maximum(dual.exponents(y, whole), 1e-3)
+    nearness = (whole.values > 0) * whole.per_value / np.maximum(dual.exponents(y, whole), 1e-3)
     nearness.put(listed if whole.places is None else np.searchsorted(whole.places, listed), 0)
-    if len(listed) + count * (n + m) > _MOST_LISTED * whole.values.size:
+    if len(listed) + count * sum(market.shape) > _MOST_LISTED * whole.values.size:
         near = np.flatnonzero(nearness)
     else:
         near = cooling.best_few(whole.layout, nearness, count)
