@@ -17,6 +17,12 @@ from fishermarket._status import BackendUnavailableError
 _NUMBA = NumpyBackend("numba")
 #: Held while Numba compiles, so that no child is forked with Numba's own lock taken.
 _lock = process_lock()
+_loaded = False
+
+
+def is_loaded() -> bool:
+    """Whether this process has paid for Numba's start, by loading or compiling a function."""
+    return _loaded
 
 
 def load(like: Array = None) -> NumpyBackend:
@@ -83,6 +89,7 @@ class Compiled:
 
     def prepare(self) -> None:
         """Load it, or else compile it. A fault in the cache costs time and nothing more."""
+        global _loaded
         with _lock:
             if self.ready:
                 return
@@ -92,7 +99,7 @@ class Compiled:
                 for signature in self._signatures:
                     self.dispatcher.compile(signature)
             self.dispatcher.disable_compile()
-            self.ready = True
+            self.ready = _loaded = True
 
     def _through_cache(self) -> bool:
         for signature in self._signatures:

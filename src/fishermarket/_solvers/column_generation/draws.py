@@ -10,6 +10,11 @@ from fishermarket._solvers.column_generation.sides import Pairs
 DRAWS = 3, 12
 
 
+def draws(longs: int, shorts: int) -> tuple[float, float]:
+    """`DRAWS`, with twice the pairs on top that a short node needs to take its long nodes."""
+    return DRAWS[0], DRAWS[1] + 2 * (longs / shorts - 1)
+
+
 def is_crowd(pairs: int, longs: int, shorts: int) -> bool:
     """Whether drawing lots would at least halve the pairs."""
     return pairs > 2 * max(DRAWS[0] * longs, DRAWS[1] * shorts)

@@ -1,7 +1,6 @@
 """Pricing: the passes in float64 over all the pairs of one large market."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from fishermarket._model.layout import maxima
 from fishermarket._model.usable import usable_values
 from fishermarket._solvers.column_generation.columns import Duals
 from fishermarket._solvers.column_generation.draws import DRAWS, drawn
+from fishermarket._solvers.column_generation.passes import PairRows
 from fishermarket._solvers.column_generation.sides import BLOCK, Pairs, Sides
 
 
@@ -48,7 +48,7 @@ def bargains(market: Sides, y: Duals) -> Pairs:
     if not market.sparse:
         return _dense_bargains(market, beta, prices, y.buyers[:, 1:])
     matrix = market.valuations
-    at = _above_price(market, beta, prices)
+    at = np.flatnonzero(PairRows(matrix.indptr, matrix.indices, matrix.data).above(beta, prices))
     buyer = np.searchsorted(matrix.indptr, at, "right") - 1
     found = Pairs(*market.oriented(buyer, matrix.indices[at]), matrix.data[at])
     return found.subset(np.greater(*bids_and_costs(market, y, found)))
@@ -69,18 +69,6 @@ def best_rates(market: Sides, prices: Array, among: Pairs | None = None) -> Arra
         blocks = (backend.max(valuations[rows, :] * per_money, 1) for rows in _blocks(market))
         rates = np.concatenate([to_numpy(block) for block in blocks])
     return np.maximum(rates, 1.0) if market.keeps_money else rates
-
-
-def _above_price(market: Sides, beta: Array, prices: Array) -> Array:
-    """The places in a sparse market's data at which β·v exceeds the price."""
-    matrix, ends = market.valuations, market.valuations.indptr
-    found = [np.zeros(0, np.intp)]
-    firsts = np.unique(np.searchsorted(ends, np.arange(0, matrix.nnz, BLOCK), "right") - 1)
-    for first, last in pairwise([*firsts, len(beta)]):
-        block = slice(ends[first], ends[last])
-        bids = matrix.data[block] * beta[first:last].repeat(np.diff(ends[first : last + 1]))
-        found.append(block.start + np.flatnonzero(bids > prices.take(matrix.indices[block])))
-    return np.concatenate(found)
 
 
 def _dense_bargains(market: Sides, beta: Array, prices: Array, charges: Array) -> Pairs:

@@ -16,6 +16,8 @@ from fishermarket._solvers.column_generation.sides import BLOCK, GROWTH
 _LIST_COST = 25
 #: Squaring doubles float32's error too. After so much sharpening, K is made afresh.
 _DRIFT = 1e6
+#: A table that is still dense at this sharpness holds clusters of like buyers.
+_CLUSTERED = GROWTH**7
 
 
 class GibbsMatrix:
@@ -35,6 +37,10 @@ class GibbsMatrix:
         self.potentials, self.top, self.r, self.fresh = market.rough, 0.0, 0.0, 0.0
         #: What a factorisation costs, in products with the Hessian.
         self.factoring = 4 + market.short // 20
+
+    @property
+    def clustered(self) -> bool:
+        return self.r >= _CLUSTERED
 
     def _blocks(self) -> Iterator[slice]:
         long = self.market.long

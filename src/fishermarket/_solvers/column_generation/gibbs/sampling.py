@@ -15,7 +15,8 @@ from fishermarket._solvers.column_generation.gibbs.bids import SHARE
 from fishermarket._solvers.column_generation.gibbs.market import GibbsMarket
 from fishermarket._solvers.column_generation.gibbs.shortlist import Rows, Shortlist
 from fishermarket._solvers.column_generation.gibbs.smoothing import sharpen
-from fishermarket._solvers.column_generation.sides import BLOCK, GROWTH
+from fishermarket._solvers.column_generation.passes import PairRows
+from fishermarket._solvers.column_generation.sides import GROWTH
 
 #: With fewer pairs, a sample saves nothing.
 FEWEST_PAIRS = 300_000
@@ -82,15 +83,5 @@ def _rows(whole: Shortlist, drawn: Array) -> Rows:
 def _may_be_best(pairs: Shortlist, low: Array, high: Array) -> Array:
     """The pairs whose bid at the `high` potentials reaches their long node's best at the `low`."""
     low, high = np.exp(low - high.max()), np.exp(high - high.max())
-    chosen = np.empty(len(pairs.short), bool)
-    nodes = len(pairs.nodes)
-    length = max(1, BLOCK * nodes // (2 * len(chosen)))
-    for first in range(0, nodes, length):
-        pairs.market.monitor.check()
-        starts = pairs.starts[first : first + length + 1]
-        block = slice(starts[0], starts[-1])
-        short = pairs.short[block].astype(np.intp)
-        values = pairs.values[block]
-        best = np.maximum.reduceat(values * low.take(short), starts[:-1] - starts[0])
-        chosen[block] = values * high.take(short) >= best.repeat(np.diff(starts))
-    return chosen
+    pairs.market.monitor.check()
+    return PairRows(pairs.starts, pairs.short, pairs.values).may_be_best(low, high)

@@ -17,10 +17,13 @@ from fishermarket._linalg.bipartite import Bipartite
 from fishermarket._solvers.column_generation.draws import drawn, is_crowd
 from fishermarket._solvers.column_generation.gibbs.bids import FLOOR, SHARE, Bids
 from fishermarket._solvers.column_generation.gibbs.market import GibbsMarket
+from fishermarket._solvers.column_generation.passes import PairRows
 from fishermarket._solvers.column_generation.sides import Pairs
 
 #: On so few pairs, a step's time goes on calling NumPy.
 _FEW, _HUGE = 2_500, 1_000_000
+#: Pairs of which no larger share has faded count as ties.
+_TIED = 0.02
 
 
 class Rows(NamedTuple):
@@ -46,6 +49,8 @@ class Shortlist:
     noise = 1e-12
     #: False if the pairs were drawn by lot, so that their bids no longer add up.
     balanced = True
+    #: True once a level has left nearly all the pairs, which then join clusters of ties.
+    clustered = False
 
     def __init__(
         self, market: GibbsMarket, rows: Rows, settled: list[Pairs], pooled: Array
@@ -140,10 +145,7 @@ class Shortlist:
 
     def rebuild(self, potentials: Array, r: float) -> Array:
         """Make K = exp(r·(log value + φ − top)), and return each open long node's top."""
-        K = potentials.take(self.short)
-        K += self._logs
-        top = np.maximum.reduceat(K, self.starts[:-1]) if len(K) else K
-        K -= top.repeat(self.counts)
+        K, top = PairRows(self.starts, self.short, self._logs).below_top(potentials)
         K *= r
         self.K = self._matrix(np.exp(np.maximum(K, FLOOR, out=K), out=K))
         self.transposed, self.squares = self.K.T, self._matrix(K * K).T
@@ -177,6 +179,7 @@ class Shortlist:
         sample = self.K.data[:: len(short) // 1000 + 1]
         fading = np.count_nonzero(sample < SHARE) * len(short) / max(len(sample), 1)
         if 3 * fading < self._spare and not (last or self.is_small):
+            self.clustered |= fading < _TIED * len(short)
             return self  # Too few would go to repay a copy.
         money = self.K.data * bids.short.take(short)
         money *= bids.long.repeat(self.counts)

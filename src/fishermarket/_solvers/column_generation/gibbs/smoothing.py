@@ -25,9 +25,8 @@ _TRUST = 4.0
 _BOX = 60.0
 #: The fall in the squared residual at which a Newton system counts as solved.
 _FALL = 0.02
-#: A table that is still dense at this sharpness holds clusters of like buyers. A cluster's
-#: imbalance is a soft mode of the Hessian, which only this far greater fall brings out.
-_CLUSTERED, _CLUSTERED_FALL = GROWTH**7, 1e-6
+#: A cluster's imbalance is a soft mode of the Hessian, which only this far greater fall brings out.
+_CLUSTERED_FALL = 1e-6
 #: The most Newton steps at one level, and the most conjugate-gradient steps for one of them.
 _STEPS = 100
 
@@ -74,7 +73,7 @@ def _balance(
     """The potentials and the bids of the smoothed market, roughly, and whether they converged."""
     live, zeros = market.weights > 0, np.zeros(market.short)
     smoothed = Smoothed(market, gibbs, potentials, r)
-    hessian = _Hessian(gibbs, r)
+    hessian = _Hessian(gibbs)
     state, trust = smoothed.at(zeros, 0.0), _TRUST
     for _ in range(_STEPS):
         market.monitor.check()
@@ -121,9 +120,9 @@ class _Hessian:
     factorisation, one is made, and it preconditions the later steps.
     """
 
-    def __init__(self, gibbs: Gibbs, r: float) -> None:
+    def __init__(self, gibbs: Gibbs) -> None:
         self.gibbs = gibbs
-        self.fall = _FALL if isinstance(gibbs, Shortlist) or r < _CLUSTERED else _CLUSTERED_FALL
+        self.fall = _CLUSTERED_FALL if gibbs.clustered else _FALL
         self.factored: Solver | None = None
 
     def solve(self, state: State, excess: Array, b: Array) -> Array:
