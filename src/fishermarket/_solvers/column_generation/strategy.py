@@ -1,11 +1,9 @@
 """Which markets column generation takes, and where their first columns come from."""
 
-from contextlib import nullcontext
 from dataclasses import replace
 
 from fishermarket._backends import NUMPY
 from fishermarket._backends.arrays import Array
-from fishermarket._batch.threads import blas_threads
 from fishermarket._fields import ROWS
 from fishermarket._ipm.control import Control
 from fishermarket._model.batch import Candidate, MarketBatch
@@ -21,8 +19,6 @@ FEWEST_PAIRS = (15_000, 3_000)
 FEWEST_LOGISTIC_PAIRS = (230_000, 10_000)
 #: In a dense step, a pair's work doubles with so many goods. General rows multiply it by this.
 _DOUBLING_ORDER, _ROWS_WORK = 40, 8
-#: With a shorter side than this, BLAS's threads spin more than they work.
-_THREADED_ORDER = 400
 
 
 def suits_gibbs(job: Workload) -> bool:
@@ -57,6 +53,4 @@ def solve_by_gibbs(market: MarketBatch, limit: int | Array, control: Control) ->
 def solve_by_logistic(
     market: MarketBatch, limit: int | Array, control: Control
 ) -> Candidate | None:
-    thin = min(market.valuations.shape[-2:]) < _THREADED_ORDER
-    with blas_threads(1) if thin else nullcontext():
-        return solve(logistic.first_columns, market, limit, control)
+    return solve(logistic.first_columns, market, limit, control)
