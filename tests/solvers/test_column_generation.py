@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fishermarket as fm
+from fishermarket._solvers.column_generation import passes
 from fishermarket._solvers.column_generation.gibbs import first_columns, sampling, smoothing
 
 SIZES = [(220, 180), (2000, 20), (20, 2000)]
@@ -290,3 +291,23 @@ def test_a_sample_leads_to_the_prices_of_all_pairs(spread, tall, utility, monkey
     monkeypatch.setattr(first_columns, "from_sample", watched)
     assert_allclose(fm.solve(market).prices, expected.prices, rtol=1e-6)
     assert begun[0] is not None
+
+
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize("tall", [False, True], ids=["wide", "tall"])
+def test_compiled_passes_give_the_same_bits(tall, index, monkeypatch, no_fallback):
+    loops = pytest.importorskip("fishermarket._solvers.column_generation.loops")
+    given = large_families.ads(np.random.default_rng(0), 10, 30_000, bids=4)["valuations"]
+    valuations = given.T.tocsr() if tall else given
+    valuations.indices, valuations.indptr = (
+        a.astype(index) for a in (valuations.indices, valuations.indptr)
+    )
+    market = fm.Market(valuations, valuations.sum(axis=1) * (1e-4 if tall else 0.1))
+    monkeypatch.setattr(sampling, "FEWEST_PAIRS", 0)
+    expected, names, compiled = fm.solve(market), set(), loops.compiled
+
+    monkeypatch.setattr(passes, "FEWEST_COMPILED", 0)
+    monkeypatch.setattr(passes.numba_backend, "is_loaded", lambda: True)
+    monkeypatch.setattr(loops, "compiled", lambda *key: names.add(key[0]) or compiled(*key))
+    assert np.array_equal(fm.solve(market).prices, expected.prices)
+    assert names == {"above", "may_be_best", "below_top"}

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from convex_models import clarabel
-from families import FAMILIES, draw, draw_limits
+from families import FAMILIES, draw, draw_limits, planted
 from numpy.testing import assert_allclose
 
 import fishermarket as fm
 from fishermarket._linalg import support_graph
 from fishermarket._solvers.column_generation import strategy
-from fishermarket._solvers.column_generation.logistic import cooling
+from fishermarket._solvers.column_generation.logistic import cooling, first_columns
 
 KINDS = {
     "seats": ("linear", ["max_each", "max_total"]),
@@ -110,3 +110,86 @@ def test_a_limit_that_cannot_bind_changes_nothing(limit):
     with_it, without = fm.solve(fm.Market(valuations, **limit)), fm.solve(fm.Market(valuations))
     assert with_it.iterations == without.iterations
     assert_allclose(with_it.prices, without.prices, rtol=1e-12)
+
+
+def on_all_pairs(market, only):
+    only("interior point", "cautious interior point")
+    eq = fm.solve(market)
+    only("column generation")
+    return eq
+
+
+@pytest.fixture
+def no_logistic(monkeypatch):
+    monkeypatch.setattr(strategy, "FEWEST_LOGISTIC_PAIRS", (np.inf, np.inf))
+
+
+@pytest.mark.parametrize("form", [np.array, sp.csr_array], ids=["dense", "sparse"])
+@pytest.mark.parametrize("size", [(220, 180), (2000, 20), (20, 2000)], ids=str)
+def test_planted_caps_need_only_the_gibbs_matrix(size, form, no_logistic):
+    """A buyer whose cap is the planted utility buys the same, however much richer."""
+    valuations, budgets, supplies, prices, allocation = planted(*size)
+    utilities = (valuations * allocation).sum(axis=1)
+    rng = np.random.default_rng(0)
+    sated = rng.random(size[0]) < 0.3
+    caps = np.where(sated, 1.0, rng.uniform(1.1, 3, size[0])) * utilities
+    richer = np.where(sated, rng.uniform(1.1, 3, size[0]), 1.0) * budgets
+    eq = fm.solve(fm.Market(form(valuations), richer, supplies, max_utility=caps))
+    assert_allclose(eq.utilities, utilities, rtol=1e-6)
+    assert_allclose(eq.unspent, richer - budgets, atol=1e-5 * budgets.max())
+    assert_allclose(eq.prices, prices, rtol=1e-5)
+
+
+@pytest.mark.parametrize("size", [(600, 30), (30, 600)], ids=str)
+def test_goods_are_free_where_all_who_want_them_are_sated(size):
+    rng, (n, m) = np.random.default_rng(0), size
+    valuations = sp.block_diag([rng.random(size), rng.random(size)], format="csr")
+    caps = np.append(np.full(n, 0.01 * m / n), np.full(n, np.inf))
+    eq = fm.solve(fm.Market(valuations, max_utility=caps))
+    assert_allclose(eq.utilities[:n], caps[:n], rtol=1e-7)
+    assert_allclose([eq.prices[:m].sum(), eq.prices[m:].sum()], [0, n], atol=1e-6 * n)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("hasty", [False, True], ids=["", "too many fixed"])
+@pytest.mark.parametrize("size", [(900, 30), (30, 900)], ids=str)
+def test_fixed_pairs_leave_the_answer_of_all_pairs(size, hasty, exact, only, monkeypatch):
+    market = fm.Market(
+        large_families.uniform(np.random.default_rng(1), *size),
+        supplies=np.full(size[1], 105 if size[0] > size[1] else 3),
+        max_each=1,
+        max_total=4 if size[0] > size[1] else 100,
+    )
+    if hasty:
+        monkeypatch.setattr(first_columns, "_FULL", 0.3)
+        monkeypatch.setattr(first_columns, "_DRIFT", -1.0)
+    expected = on_all_pairs(market, only).utilities
+    assert_allclose(fm.solve(market, exact=exact).utilities, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("tall", [False, True], ids=["wide", "tall"])
+def test_every_pair_may_be_fixed(tall):
+    """Each long node takes its two favourites, which are far ahead of the rest."""
+    rng = np.random.default_rng(0)
+    favourite = rng.random((400, 20)).argsort(axis=1) < 2
+    valuations = np.where(favourite, rng.uniform(9, 10, (400, 20)), 1e-3)
+    if tall:
+        market = fm.Market(valuations, supplies=np.full(20, 400), max_each=1, max_total=2)
+    else:
+        market = fm.Market(valuations.T, supplies=np.full(400, 2), max_each=1)
+    assert_allclose(fm.solve(market).allocation, favourite if tall else favourite.T, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["seats", "cap", "quasilinear"])
+@pytest.mark.parametrize("size", [(300, 20), (20, 300)], ids=str)
+def test_edge_cases_within_a_limited_market(size, kind, only):
+    market = market_of(kind, "uniform", size)
+    valuations, budgets, supplies = map(
+        np.array, (market.valuations, market.budgets, market.supplies)
+    )
+    valuations[3], valuations[:, 5], budgets[7], supplies[9] = 0, 0, 0, 0
+    limits = {name: getattr(market, name) for name in KINDS[kind][1]}
+    market = fm.Market(valuations, budgets, supplies, market.utility, **limits)
+    assert_allclose(
+        fm.solve(market).utilities, on_all_pairs(market, only).utilities, rtol=1e-4, atol=1e-7
+    )

@@ -1,6 +1,7 @@
 """Two diagonal blocks joined by a sparse one, factored as a dense or a sparse matrix."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from fishermarket._backends.arrays import Array, graph_of
 from fishermarket._backends.base import Solver
 from fishermarket._backends.numpy_backend import factor_one
-from fishermarket._linalg.dense_core import dense_cost, factor_with_core, require_dense
+from fishermarket._linalg.dense_core import FEWEST_ROWS, dense_cost, factor_with_core, require_dense
 from fishermarket._linalg.sparse_cholesky import SparseCholesky
 
 _LARGEST_DENSE_ORDER = 12_000
@@ -85,7 +86,6 @@ class Bipartite:
         self.runs = runs
         n, m = shape
         self.buyer, self.good, self.buyers, self.goods = buyer, good, n, m
-        self.starts = np.searchsorted(buyer, np.arange(n + 1))
         order, pairs = min(n, m), len(buyer)
         dense = _reduced_cost(shape, pairs, runs)
         # The ordering is found once, for all the `uses`.
@@ -99,6 +99,11 @@ class Bipartite:
         #: Rough nanoseconds for each factorisation, and whether the dense one is the quicker.
         self.cost, self.dense = min(sparse, dense), dense < sparse
         self.upper: Any = None
+
+    @cached_property
+    def starts(self) -> Array:
+        """Where each buyer's pairs begin."""
+        return np.searchsorted(self.buyer, np.arange(self.buyers + 1))
 
     def _lay_out_upper_triangle(self) -> None:
         """Goods come first; a buyer's column is that buyer's pairs, then the diagonal."""
@@ -137,6 +142,7 @@ class Bipartite:
         scaled = joint / root[self.good if m > n else self.buyer]
         as_table, as_list = _gram_costs(n, m, len(joint))
         if as_table < as_list:
+            require_dense(min(n, m))
             Z: Array = np.zeros((n, m))
             Z[self.buyer, self.good] = scaled
             Z, Zt = (Z.T, Z) if m > n else (Z, Z.T)
@@ -144,11 +150,13 @@ class Bipartite:
         else:
             Z = csr_array((scaled, self.good, self.starts), shape=(n, m))
             Z, Zt = (Z.T.tocsr(), Z) if m > n else (Z, Z.T.tocsr())
-            if Z.nnz < _SPARSE_PRODUCT * n * m:
-                solve_small = factor_with_core(diags_array(diagonal[small], format="csr") - Zt @ Z)
-            else:
+            if Z.nnz >= _SPARSE_PRODUCT * n * m:
                 require_dense(min(n, m))
                 solve_small = _factor_dense(diagonal[small], _gram(Z))
+            elif min(n, m) < FEWEST_ROWS:
+                solve_small = _factor_dense(diagonal[small], (Zt @ Z).toarray())
+            else:
+                solve_small = factor_with_core(diags_array(diagonal[small], format="csr") - Zt @ Z)
 
         def solve(r: Array) -> Array:
             y = np.empty_like(r)

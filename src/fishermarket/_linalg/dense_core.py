@@ -15,6 +15,8 @@ from fishermarket._backends.numpy_backend import factor_one
 
 #: Rough nanoseconds of a round: for its calls, and for each entry that it reads or makes.
 _ROUND_COST, _ENTRY_COST = 600_000, 25
+#: With fewer rows, no round pays.
+FEWEST_ROWS = 400
 #: Only this share of the rows, those of least degree, may be pivots of a round.
 _ELIGIBLE = 0.4
 #: A pivot that cancellation has taken below this share of its diagonal entry is noise.
@@ -63,7 +65,7 @@ def factor_with_core(matrix: Any) -> Solver:
 def _pivots(matrix: Any) -> Array | None:
     """An independent set of rows of low degree, by Luby's rule. None if it would not pay."""
     order, degrees = matrix.shape[0], np.diff(matrix.indptr)
-    if dense_cost(order) < 2 * _ROUND_COST or not degrees.all():
+    if order < FEWEST_ROWS or not degrees.all():
         return None
     scores = degrees + np.random.default_rng(0).random(order)
     scores[degrees > np.quantile(degrees, _ELIGIBLE)] = np.inf

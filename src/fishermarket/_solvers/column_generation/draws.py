@@ -3,7 +3,7 @@
 import numpy as np
 
 from fishermarket._backends.arrays import Array
-from fishermarket._model.layout import maxima
+from fishermarket._model.layout import Layout, maxima
 from fishermarket._solvers.column_generation.sides import Pairs
 
 #: Where ties leave a crowd of candidates, about so many are drawn for each long and short node.
@@ -45,3 +45,21 @@ def highest(nodes: Array, scores: Array, counts: Array) -> Array:
     chosen = np.empty(len(nodes), bool)
     chosen[order] = np.arange(len(nodes)) < (sizes.cumsum() - sizes + counts).repeat(sizes)
     return chosen
+
+
+def best_few(layout: Layout, scores: Array, count: int) -> Array:
+    """The flat places of each buyer's and each good's `count` largest positive `scores`, or so."""
+    # Lots break ties.
+    scores = scores * (1 + 1e-3 / lots(*scores.shape))
+    found = []
+    for _ in range(count):
+        by_buyer, by_good = (
+            np.where(a > 0, a, np.inf) for a in (layout.buyer_max(scores), layout.good_max(scores))
+        )
+        found.append(
+            np.flatnonzero(
+                (scores == layout.of_buyer(by_buyer)) | (scores == layout.of_good(by_good))
+            )
+        )
+        scores.put(found[-1], 0)
+    return np.concatenate(found)

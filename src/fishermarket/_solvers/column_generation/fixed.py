@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from fishermarket._backends.arrays import Array
-from fishermarket._solvers.column_generation.columns import FIXED, OPEN, Columns
+from fishermarket._solvers.column_generation.columns import FIXED, Columns
 from fishermarket._solvers.column_generation.sides import Pairs, Sides
 
 #: The share of a limit that rounding may exceed, and the least that open pairs are left with.
@@ -34,6 +34,7 @@ def with_room_left(market: Sides, columns: Columns) -> Columns:
     """The columns, without fixed pairs wherever those would leave the master infeasible.
 
     That is at a node which they overfill, or which they fill though it has other pairs.
+    And the master needs at least one pair.
     """
     is_fixed = columns.roles == FIXED
     if not is_fixed.any():
@@ -46,4 +47,6 @@ def with_room_left(market: Sides, columns: Columns) -> Columns:
     for ends, left in (layout.buyer, by_buyer), (layout.good, usage.unsold / market.supplies):
         contested = np.bincount(ends[~is_fixed], minlength=len(left)) > 0
         crowded |= (left < np.where(contested, _LEAST_ROOM, -_ROUNDING)).take(ends)
-    return columns._replace(roles=np.where(is_fixed & crowded, OPEN, columns.roles))
+    if is_fixed.all():
+        crowded |= columns.pairs.long == columns.pairs.long[0]
+    return columns.opening(is_fixed & crowded)

@@ -15,6 +15,8 @@ from fishermarket._solvers.column_generation.sides import Sides
 
 #: The share of tol that a rise may add to a node's duality gap.
 _NEGLIGIBLE = 0.1
+#: A pair at its bound keeps this share of its bid as surplus, by which the crossover knows it.
+_STRICT = 1e-5
 
 
 def tightened(market: Sides, columns: Columns, tol: float) -> Duals:
@@ -29,6 +31,7 @@ def tightened(market: Sides, columns: Columns, tol: float) -> Duals:
         layout.of_buyer(layout.buyer_max(money)), layout.of_good(layout.good_max(money))
     )[0]
     leeway = np.maximum(bids - costs + small * (largest / x - bids), 0.0)
+    leeway -= np.minimum(leeway / 2, _STRICT * bids)
     prices, buyers = y.prices.copy(), y.buyers.copy()
 
     def rise(slack: Array, money: Array, coefficients: Array | float) -> Array:

@@ -179,7 +179,7 @@ class Shortlist:
         sample = self.K.data[:: len(short) // 1000 + 1]
         fading = np.count_nonzero(sample < SHARE) * len(short) / max(len(sample), 1)
         if 3 * fading < self._spare and not (last or self.is_small):
-            self.clustered |= fading < _TIED * len(short)
+            self.clustered |= bool(fading < _TIED * len(short))
             return self  # Too few would go to repay a copy.
         money = self.K.data * bids.short.take(short)
         money *= bids.long.repeat(self.counts)

@@ -6,10 +6,11 @@ import numpy as np
 
 from fishermarket._backends.arrays import Array
 from fishermarket._ipm.control import Monitor
-from fishermarket._model.layout import DenseLayout, Layout, SparseLayout
+from fishermarket._model.layout import DenseLayout, SparseLayout
 from fishermarket._solvers.column_generation.columns import Duals
 from fishermarket._solvers.column_generation.draws import highest, lots
 from fishermarket._solvers.column_generation.logistic.dual import SmoothedDual, State
+from fishermarket._solvers.column_generation.logistic.newton import newton_step
 from fishermarket._solvers.column_generation.sides import GROWTH
 
 #: The first ε, that of a warm start, and the last. Below it only ties are left.
@@ -110,7 +111,7 @@ def _minimise(
     state, (least, trust, largest) = dual.at(y), _TRUST
     for count in range(_STEPS):
         monitor.check()
-        step = dual.newton(state, trust)
+        step = newton_step(dual, state, trust)
         falling, length = -state.gradient.dot(step), 1.0
         for _ in range(_BACKTRACKS):
             trial = dual.at(state.y.plus(length, step))
@@ -157,21 +158,3 @@ def _by_lot(dual: SmoothedDual, x: Array) -> Array:
     (long, by_long), (short, by_short) = sides[:: 1 if layout.shape[0] > layout.shape[1] else -1]
     chosen = highest(long, by_long * luck, _SPARE + _COVER * np.bincount(long, filled))
     return chosen | highest(short, by_short * luck, np.full(short.max() + 1, _CROWD / 2))
-
-
-def best_few(layout: Layout, scores: Array, count: int) -> Array:
-    """The flat places of each buyer's and each good's `count` largest positive `scores`, or so."""
-    # Lots break ties.
-    scores = scores * (1 + 1e-3 / lots(*scores.shape))
-    found = []
-    for _ in range(count):
-        by_buyer, by_good = (
-            np.where(a > 0, a, np.inf) for a in (layout.buyer_max(scores), layout.good_max(scores))
-        )
-        found.append(
-            np.flatnonzero(
-                (scores == layout.of_buyer(by_buyer)) | (scores == layout.of_good(by_good))
-            )
-        )
-        scores.put(found[-1], 0)
-    return np.concatenate(found)

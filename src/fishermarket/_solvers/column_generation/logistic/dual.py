@@ -5,39 +5,25 @@ A pair's reduced cost, relative to its bid, sets its share through a logistic fu
     x = 1 / (1/upper + exp(reduced cost / (ε·β⁰·v)) / prior)
 
 Here β⁰ is a recent β. Each slack has a logarithmic barrier, of a weight that falls with ε.
-The dual is then
-convex, and its Hessian is the interior-point method's A·diag(d)·Aᵀ, with d = −∂x/∂(reduced cost).
-A dense table is held in float32, and a list of pairs in float64.
+The dual is then convex and smooth.
 """
 
 from functools import reduce
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fishermarket._backends.arrays import Array
-from fishermarket._ipm.bounds import UNBOUNDED
-from fishermarket._linalg.conjugate_gradients import conjugate_gradients
-from fishermarket._model.layout import DenseLayout, Layout, SparseLayout
 from fishermarket._program.scaling import Scaling
 from fishermarket._solvers.column_generation.columns import Duals
+from fishermarket._solvers.column_generation.logistic.pair_data import SLACK_BOUND, PairData
 
-#: A bound on every share that no equilibrium reaches.
-_SLACK_BOUND = 2.0
 #: No exponent exceeds this, which keeps float32 clear of slow subnormal numbers.
 _EXPONENT = 36.0
-#: A pair of no value has this for 1 / upper, and no other has more for 1 / value.
-_HUGE = 1e12
 #: A slack's product with its multiplier, in temperatures.
 _BARRIER = 0.005
 #: The Hessian counts each slack as this much larger, so that a step sees the bound from afar.
 _AFFINE = 0.03
-#: A step takes no multiplier more than this share of the way to its bound.
-_BOUNDARY_FRACTION = 0.8
-#: The Hessian's least damping, which hides float32's rounding.
-_NOISE = 1e-5
-#: The most conjugate-gradient steps, and the fall in the squared residual at which they end.
-_CG_STEPS, _CG_FALL = 150, 1e-3
 
 
 class State(NamedTuple):
@@ -61,66 +47,6 @@ class State(NamedTuple):
         by_row = np.abs(self.gradient.buyers) / self.sizes().buyers
         return np.abs(self.gradient.prices), reduce(np.maximum, by_row.T)
 
-    def log_gradient(self) -> Duals:
-        """The gradient, as if each row asked for log(have) = log(want).
-
-        What a row has is a sum of exponentials. Newton's method needs a step for each factor of e
-        by which that is too large, but only one in all for its logarithm.
-        """
-
-        def stretched(g: Array, excess: Array) -> Array:
-            excess = np.clip(excess, -0.9, 15.0)
-            return g * np.where(
-                np.abs(excess) > 1e-6, (1 + excess) * np.log1p(excess) / excess, 1.0
-            )
-
-        prices, buyers = self.gradient
-        excess = -buyers
-        excess[:, 0] = buyers[:, 0] / (self.utilities - buyers[:, 0])
-        return Duals(stretched(prices, -prices), stretched(buyers, excess))
-
-
-class PairData(NamedTuple):
-    """What is known of each pair, in one layout."""
-
-    layout: Layout
-    values: Array
-    per_value: Array
-    per_upper: Array
-    #: The flat places in the whole program, unless these are all of them.
-    places: Array = None
-
-    def at(self, places: Array) -> Self:
-        """Those at these flat places, as a list."""
-        layout, shape = self.layout, self.values.shape
-        size = shape[1:] if isinstance(layout, DenseLayout) else layout.shape
-        listed = SparseLayout(*layout.ends(places, shape), size)
-        values, per_upper = (
-            a.take(places).astype(float)[None] for a in (self.values, self.per_upper)
-        )
-        return type(self)(
-            listed,
-            values,
-            np.minimum(1 / values, _HUGE),
-            per_upper,
-            places if self.places is None else self.places[places],
-        )
-
-    def matrix(self, a: Array) -> Any:
-        return a[0] if isinstance(self.layout, DenseLayout) else self.layout.as_matrix(a)
-
-    def outer(self, buyers: Array, goods: Array) -> Array:
-        """The pairs' entries of the product of (n, k) and (k, m)."""
-        layout = self.layout
-        if isinstance(layout, DenseLayout):
-            return (self.cast(buyers) @ self.cast(goods))[None]
-        return np.einsum("kp,kp->p", buyers.T.take(layout.buyer, 1), goods.take(layout.good, 1))[
-            None
-        ]
-
-    def cast(self, a: Array) -> Array:
-        return a.astype(self.values.dtype, copy=False)
-
 
 class SmoothedDual:
     def __init__(self, scaling: Scaling) -> None:
@@ -139,15 +65,7 @@ class SmoothedDual:
         bounds = np.reshape([row.bound[0] for row in constraints.rows], (-1, n)).T
         self.per_bound = np.where(bounds > 0, 1 / bounds, 0.0)
 
-        dense = isinstance(program.layout, DenseLayout)
-        values = program.values.astype(np.float32 if dense else np.float64)
-        upper = _SLACK_BOUND if constraints.pair_upper is None else constraints.pair_upper
-        per_upper = np.where(
-            values > 0, 1 / np.minimum(upper, _SLACK_BOUND, dtype=values.dtype), _HUGE
-        )
-        self.pairs = PairData(program.layout, values, np.minimum(1 / values, _HUGE), per_upper)
-        if not dense:
-            self.pairs = self.pairs.at(np.flatnonzero(values))
+        self.pairs = PairData.of(program)
 
         # The prior is each buyer's share of every good by budget, cut back to the buyer's limits.
         valued = self.pairs.matrix(np.sign(self.pairs.values))
@@ -207,7 +125,7 @@ class SmoothedDual:
     def at(self, y: Duals) -> State:
         """The state at the projection of `y` on the multipliers' range."""
         pairs, layout, (by_good, by_buyer) = self.pairs, self.pairs.layout, self.temperature
-        g, least = self.cash_value, _BARRIER / _SLACK_BOUND
+        g, least = self.cash_value, _BARRIER / SLACK_BOUND
         beta = np.minimum(y.buyers[:, 0], (1 - least * self.epsilon) / g)
         rows = np.maximum(y.buyers[:, 1:], least * by_buyer[:, 1:])
         premiums = np.maximum(y.prices - self.reserves, least * by_good)
@@ -230,84 +148,3 @@ class SmoothedDual:
         own = own + g * g * self.budgets * kept / (1 - g * beta)
         curvature = Duals((unsold + _AFFINE) / premiums, np.c_[own, (room + _AFFINE) / rows])
         return State(y, x, gradient, curvature, np.maximum(utilities, 1e-300))
-
-    def newton(self, state: State, trust: float) -> Duals:
-        """A Levenberg-Marquardt step, in which no multiplier alone moves `trust` temperatures."""
-        pairs, x, (n, r) = self.pairs, state.x, self.per_bound.shape
-        cast = pairs.cast
-        sharpness = self.active / self.temperature.buyers[:, 0]
-        # With the buyer's sharpness, these are d∘v and d.
-        spread = x * pairs.per_upper
-        np.subtract(1, spread, out=spread)
-        spread *= x
-        dv = pairs.matrix(spread)
-        d = pairs.matrix(spread * pairs.per_value)
-        gradient = state.log_gradient()
-        noise = _NOISE * (1.0 if x.dtype == np.float32 else self.epsilon)
-        damping = (
-            curvature + (np.abs(g) / trust + noise * size) / temperature
-            for curvature, g, size, temperature in zip(
-                state.curvature, gradient, state.sizes(), self.temperature, strict=True
-            )
-        )
-        goods, buyers = damping
-        goods = goods + cast(sharpness) @ d
-
-        blocks = np.empty((n, 1 + r, 1 + r))
-        weights = cast(self.weights.T)
-        blocks[:, 0, 0] = pairs.layout.buyer_dot(spread, pairs.values)[0]
-        blocks[:, 0, 1:] = blocks[:, 1:, 0] = -(dv @ weights) * self.per_bound
-        products = (
-            d @ (weights[:, :, None] * weights[:, None, :]).reshape(len(weights), r * r)
-        ).reshape(n, r, r)
-        blocks[:, 1:, 1:] = products * self.per_bound[:, :, None] * self.per_bound[:, None, :]
-        blocks *= sharpness[:, None, None]
-        np.einsum("nkk->nk", blocks)[...] += buyers
-        inverse, dv_t, d_t = _inverses(blocks), dv.T, d.T
-
-        def to_buyers(p: Array) -> Array:
-            p = cast(p)
-            rows = [(d @ (w * p)) * a for w, a in zip(weights.T, self.per_bound.T, strict=True)]
-            return np.array([-(dv @ p), *rows]) * sharpness
-
-        def to_goods(b: Array) -> Array:
-            b = b * sharpness
-            rows = zip(weights.T, b[1:] * self.per_bound.T, strict=True)
-            return sum((w * (d_t @ cast(a)) for w, a in rows), -(dv_t @ cast(b[0])).astype(float))
-
-        def solve_buyers(b: Array) -> Array:
-            return np.einsum("kln,ln->kn", inverse, b)
-
-        right = to_goods(solve_buyers(gradient.buyers.T)) - gradient.prices
-
-        def schur_complement(p: Array) -> Array:
-            return goods * p - to_goods(solve_buyers(to_buyers(p)))
-
-        dp = conjugate_gradients(
-            schur_complement, lambda p: p / goods, right, _CG_FALL, _CG_STEPS
-        ).x
-        step = -solve_buyers(gradient.buyers.T + to_buyers(dp)).T
-        return self._within_bounds(state.y, Duals(dp, step))
-
-    def _within_bounds(self, y: Duals, step: Duals) -> Duals:
-        """The step, cut back entry by entry. β stays positive, unless a ceiling lets it vanish."""
-        lowest = -_BOUNDARY_FRACTION * np.abs(y.buyers)
-        lowest[:, 0] -= np.where(self.ceiling < UNBOUNDED, self.temperature.buyers[:, 0], 0.0)
-        buyers = np.maximum(step.buyers, lowest)
-        headroom = 1 / self.cash_value - y.buyers[:, 0]
-        buyers[:, 0] = np.minimum(buyers[:, 0], _BOUNDARY_FRACTION * headroom)
-        return Duals(
-            np.maximum(step.prices, _BOUNDARY_FRACTION * (self.reserves - y.prices)), buyers
-        )
-
-
-def _inverses(blocks: Array) -> Array:
-    """(k, k, n) from (n, k, k) positive definite, by Gauss-Jordan elimination along n."""
-    a = np.ascontiguousarray(blocks.transpose(1, 2, 0))
-    for k in range(len(a)):
-        pivot, column = 1 / a[k, k], a[:, k].copy()
-        a[:, k], a[k, k] = 0.0, 1.0
-        a[k] *= pivot
-        column[k] = 0.0
-        a -= column[:, None] * a[k]
-    return a

@@ -10,8 +10,10 @@ from fishermarket._program import multipliers
 from fishermarket._program.eisenberg_gale import EisenbergGale, Multipliers
 from fishermarket._program.scaling import Scaling
 from fishermarket._solvers.column_generation.columns import FIXED, OPEN, Columns, Duals
+from fishermarket._solvers.column_generation.draws import best_few
 from fishermarket._solvers.column_generation.logistic import cooling
-from fishermarket._solvers.column_generation.logistic.dual import PairData, SmoothedDual
+from fishermarket._solvers.column_generation.logistic.dual import SmoothedDual
+from fishermarket._solvers.column_generation.logistic.pair_data import PairData
 from fishermarket._solvers.column_generation.pricing import bids_and_costs
 from fishermarket._solvers.column_generation.sides import Pairs, Sides
 
@@ -28,7 +30,7 @@ _DRIFT = 0.03
 
 
 def first_columns(market: Sides) -> Columns | None:
-    """None if nothing is traded, or if the smoothed markets were not solved."""
+    """All valued pairs where smoothing would not pay or has failed. None if nothing is traded."""
     batch = market.batch
     program = EisenbergGale.of(batch, *layout_of(NUMPY, batch.valuations))
 
@@ -51,7 +53,7 @@ def first_columns(market: Sides) -> Columns | None:
         x = dual.at(y).x
     found = cooling.cool(dual, y, x, epsilon, market.monitor)
     if found is None:
-        return None
+        return Columns.unbought(pairs_at(np.flatnonzero(program.values)))
 
     pairs = pairs_at(dual.pairs.places)
     x = (found.shares * dual.pairs.layout.of_good(batch.supplies))[0]
@@ -95,7 +97,7 @@ def _runners_up(market: Sides, dual: SmoothedDual, whole: PairData, y: Duals) ->
     if len(listed) + count * sum(market.shape) > _MOST_LISTED * whole.values.size:
         near = np.flatnonzero(nearness)
     else:
-        near = cooling.best_few(whole.layout, nearness, count)
+        near = best_few(whole.layout, nearness, count)
     return near if whole.places is None else whole.places[near]
 
 
