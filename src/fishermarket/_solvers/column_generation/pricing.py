@@ -23,7 +23,7 @@ def entering(market: Sides, y: Duals, listed: Pairs) -> tuple[Pairs, float]:
         found = found.subset(~np.isin(keys, known, assume_unique=True, kind="sort") & (usable > 0))
     bids, costs = bids_and_costs(market, y, found)
     gains = np.minimum(bids / costs - 1, 1e6) + 1e-15
-    if len(gains) > market.short:
+    if len(gains) > market.short and not market.batch.limited:
         close = [gains >= maxima(side, gains[None], market.long)[0, side] / 2 for side in found[:2]]
         kept = np.flatnonzero(close[0] | close[1])
         found, gains = found.subset(kept), gains[kept]

@@ -74,7 +74,8 @@ def cool(
         level, x = _Level(epsilon, state.y), state.x
         kept = _significant(dual, x)
         count = int(np.count_nonzero(kept))
-        in_doubt = count - int(np.count_nonzero(kept & (x * dual.pairs.per_upper > 0.9)))
+        full = x * dual.pairs.per_upper > 0.9
+        in_doubt = count - int(np.count_nonzero(kept & (full | (x > 0.9) if m > n else full)))
         # If everybody is sated, prices vanish with ε, and no pair ever drops out.
         plenty = (state.y.buyers[:, 0] < _SATED * dual.budgets / dual.ceiling)[dual.active].all()
         last = epsilon <= _LAST or in_doubt < few or plenty
