@@ -101,8 +101,8 @@ def solve(
     tol : float
         The largest `error` that counts as solved.
     max_iter : int, optional
-        The most Newton steps for any one member: 500 by default, or 2,000 under the competitive
-        rule with limits.
+        The most Newton steps for any one member: by default 500, a few hundred more for a large
+        market, and 2,000 under the competitive rule with limits.
     start : result, or (x, y, s) for a WLCP, optional
         The answer to a similar problem. A poor start costs time, never correctness. If both
         markets have labels, they are matched by name, and buyers and goods may have come or gone.

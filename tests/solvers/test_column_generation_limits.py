@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import fishermarket as fm
 from fishermarket._linalg import support_graph
+from fishermarket._solvers import interior_point
 from fishermarket._solvers.column_generation import strategy
 from fishermarket._solvers.column_generation.logistic import cooling, first_columns
 
@@ -193,3 +194,17 @@ def test_edge_cases_within_a_limited_market(size, kind, only):
     assert_allclose(
         fm.solve(market).utilities, on_all_pairs(market, only).utilities, rtol=1e-4, atol=1e-7
     )
+
+
+def test_a_search_that_fails_leaves_all_the_default_steps_to_the_rest(only, monkeypatch):
+    def fruitless(first_columns, market, limit, control):
+        failed = interior_point.solve_cold(market, 1, control)
+        return failed._replace(iterations=np.full(1, limit))
+
+    market = market_of("cap", "uniform", (40, 30))
+    expected = on_all_pairs(market, only)
+    only("column generation", "interior point")
+    monkeypatch.setattr(strategy, "solve", fruitless)
+    eq = fm.solve(market)
+    assert eq.iterations > 500
+    assert_allclose(eq.utilities, expected.utilities, rtol=1e-9)

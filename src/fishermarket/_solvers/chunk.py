@@ -101,9 +101,10 @@ def _solve(
             found.strategy = backend.full(tuple(found.status.shape), place)
         return found
 
-    found = climb(
-        backend, market, (partial(rung, k) for k in range(len(strategies))), control.limit
-    )
+    limit = control.limit
+    if control.max_iter is None:
+        limit += sum(strategy.most_steps or 0 for strategy in strategies if strategy.restricted)
+    found = climb(backend, market, (partial(rung, k) for k in range(len(strategies))), limit)
     if exact:
         valid = backend.xp.nonzero(found.status != int(Status.INVALID_INPUT))[0]
         market = market.spread(arrange=False) if raw else market

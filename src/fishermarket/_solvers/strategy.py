@@ -69,6 +69,8 @@ class Strategy:
     solve: Solve
     #: The steps after which the next strategy has its turn. None for all that are left.
     most_steps: int | None = None
+    #: Whether it steps on only some pairs. The default limit then grows by its `most_steps`.
+    restricted: bool = False
     #: Arrays of a member's size that are alive at its peak: if dense, and if sparse.
     arrays: tuple[int, int] = (30, 30)
     #: The members in a chunk, where the backend's own choice does not suit.
