@@ -31,7 +31,8 @@ def tightened(market: Sides, columns: Columns, tol: float) -> Duals:
         layout.of_buyer(layout.buyer_max(money)), layout.of_good(layout.good_max(money))
     )[0]
     leeway = np.maximum(bids - costs + small * (largest / x - bids), 0.0)
-    leeway -= np.minimum(leeway / 2, _STRICT * bids)
+    if market.batch.max_each is not None:
+        leeway -= np.minimum(leeway / 2, _STRICT * bids)
     prices, buyers = y.prices.copy(), y.buyers.copy()
 
     def rise(slack: Array, money: Array, coefficients: Array | float) -> Array:

@@ -29,6 +29,8 @@ _FALL = 0.02
 _CLUSTERED_FALL = 1e-6
 #: The most Newton steps at one level, and the most conjugate-gradient steps for one of them.
 _STEPS = 100
+#: The Newton steps on pairs drawn by lot. If those cannot balance, only pricing will help.
+_DRAWN_STEPS = 10
 
 
 class Estimate(NamedTuple):
@@ -53,7 +55,7 @@ def sharpen(
         before = potentials
         guess = potentials - trend * (growth - 1) / r
         potentials, bids, converged = _balance(market, gibbs, guess, r)
-        if market.caps is not None and not converged:
+        if market.caps is not None and gibbs.balanced and not converged:
             return None
         if growth > 1:
             trend = np.where(live, before - potentials, 0.0) * r / (growth - 1)
@@ -75,7 +77,7 @@ def _balance(
     smoothed = Smoothed(market, gibbs, potentials, r)
     hessian = _Hessian(gibbs)
     state, trust = smoothed.at(zeros, 0.0), _TRUST
-    for _ in range(_STEPS):
+    for _ in range(_STEPS if gibbs.balanced else _DRAWN_STEPS):
         market.monitor.check()
         lack, have = state.want - state.have, state.have + 1e-300
         # The level is the softest direction, so it gets its own step, which nothing damps. That
