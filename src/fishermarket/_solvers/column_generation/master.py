@@ -23,8 +23,10 @@ from fishermarket._solvers.interior_point import follow_path
 _WARM_STEPS = 30, 70
 #: Steps on a few pairs are cheap, so the slow but sure start gets many before all pairs are tried.
 _CAUTIOUS_STEPS = 180
-#: A program with a seller begins no nearer. Its products would be too uneven for long steps.
-_LEAST_DISTANCE = 0.01
+#: A program with a seller begins so far off. Nearer, its products are too uneven for long steps.
+_SELLER_DISTANCE = 0.01
+#: Nor does one with cash begin nearer than this, where rounding spoils its first steps.
+_CASH_DISTANCE = 1e-8
 
 
 class Solved(NamedTuple):
@@ -73,7 +75,8 @@ def _start(reduction: Reduction, scaling: Scaling) -> Point:
     x, prices, buyers = reduction.reduced(columns.y)
     if not program.has_seller:
         near = scaling.scaled_prices(prices), scaling.shares(x)
-        return starts.warm_start(scaling, *near, columns.distance, columns.blur)
+        distance = max(columns.distance, _CASH_DISTANCE * reduction.market.keeps_money)
+        return starts.warm_start(scaling, *near, distance, columns.blur)
     y = scaling.scaled_multipliers(multipliers.from_answer(program, prices, buyers))
     shares = scaling.shares(reduction.layout.append(x, np.zeros_like(prices)))
-    return constrained_starts.warm_start(scaling, y, shares, _LEAST_DISTANCE)
+    return constrained_starts.warm_start(scaling, y, shares, _SELLER_DISTANCE)

@@ -24,6 +24,8 @@ from fishermarket._solvers.column_generation.sides import Pairs
 _FEW, _HUGE = 2_500, 1_000_000
 #: Pairs of which no larger share has faded count as ties.
 _TIED = 0.02
+#: With more ties than this for each short node, they join all in one cluster.
+_LOOSELY_TIED = 20
 
 
 class Rows(NamedTuple):
@@ -49,7 +51,7 @@ class Shortlist:
     noise = 1e-12
     #: False if the pairs were drawn by lot, so that their bids no longer add up.
     balanced = True
-    #: True once a level has left nearly all the pairs, which then join clusters of ties.
+    #: True once a level has left nearly all the pairs, and those may fall into clusters of ties.
     clustered = False
 
     def __init__(
@@ -179,7 +181,7 @@ class Shortlist:
         sample = self.K.data[:: len(short) // 1000 + 1]
         fading = np.count_nonzero(sample < SHARE) * len(short) / max(len(sample), 1)
         if 3 * fading < self._spare and not (last or self.is_small):
-            self.clustered |= bool(fading < _TIED * len(short))
+            self.clustered |= bool(fading / _TIED < len(short) < _LOOSELY_TIED * market.short)
             return self  # Too few would go to repay a copy.
         money = self.K.data * bids.short.take(short)
         money *= bids.long.repeat(self.counts)

@@ -12,6 +12,7 @@ from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Solver
 from fishermarket._linalg.conjugate_gradients import conjugate_gradients
 from fishermarket._solvers.column_generation.gibbs.bids import FLOOR, Bids
+from fishermarket._solvers.column_generation.gibbs.dense import GibbsMatrix
 from fishermarket._solvers.column_generation.gibbs.market import GibbsMarket
 from fishermarket._solvers.column_generation.gibbs.shortlist import Shortlist
 from fishermarket._solvers.column_generation.gibbs.smoothed import Gibbs, Smoothed, State
@@ -27,6 +28,10 @@ _BOX = 60.0
 _FALL = 0.02
 #: A cluster's imbalance is a soft mode of the Hessian, which only this far greater fall brings out.
 _CLUSTERED_FALL = 1e-6
+#: From this sharpness on, damping would hide a cluster's soft mode.
+_SOFT = GROWTH**4
+#: Kept money holds a node whose excess is so many times what its own price gives it.
+_HELD = 3.0
 #: The most Newton steps at one level, and the most conjugate-gradient steps for one of them.
 _STEPS = 100
 #: The Newton steps on pairs drawn by lot. If those cannot balance, only pricing will help.
@@ -85,9 +90,16 @@ def _balance(
         reach = min(max(trust, -np.log(state.thrift)), r)
         rise = np.clip(lack.sum() / state.excess.sum(), -reach, reach)
         rest = lack - rise * state.excess
+        shift = zeros
+        if (
+            state.thrift > 0.5
+            and r >= _SOFT
+            and (gibbs.clustered or isinstance(gibbs, GibbsMatrix))
+        ):
+            shift, rest = _spenders_shift(gibbs, state, r, rest, trust)
         # The Hessian is an M-matrix, so this damping bounds the step, and it fades at the end.
         excess = np.where(live, state.excess + gibbs.noise * have + np.abs(rest) / trust, 1.0)
-        move = np.clip(hessian.solve(state, excess, rest), -trust, trust)
+        move = np.clip(shift + hessian.solve(state, excess, rest), -trust, trust)
         # A node that is far from balance needs at least the step that would balance it alone.
         alone = np.where(live, np.clip(np.log(state.want / have), FLOOR, -FLOOR), 0.0)
         move = np.where(np.abs(alone) > _TRUST, alone, move)
@@ -113,6 +125,24 @@ def _balance(
             smoothed = Smoothed(market, gibbs, smoothed.potentials_at(state.z, state.level), r)
             state = smoothed.at(zeros, 0.0)
     return smoothed.potentials_at(state.z, state.level), state.bids, size <= 1
+
+
+def _spenders_shift(
+    gibbs: Gibbs, state: State, r: float, lack: Array, trust: float
+) -> tuple[Array, Array]:
+    """An undamped step for the nodes that no kept money holds, and the lack that it leaves.
+
+    Where the others hold the level, ties can make these one cluster with a soft mode of its own.
+    """
+    spends = (state.excess * r < _HELD * state.have).astype(float)
+    if not spends.any():
+        return spends, lack
+    short, couple = state.bids.short, gibbs.coupling(state.weights)[0]
+    # The Laplacian's product with `spends`, from the couplings across the cut alone.
+    across = spends * couple(short * (1 - spends)) - (1 - spends) * couple(short * spends)
+    product = state.excess * spends + short * across
+    length = np.clip((spends @ lack) / (spends @ product), -trust, trust)
+    return length * spends, lack - length * product
 
 
 class _Hessian:
