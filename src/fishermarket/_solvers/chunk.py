@@ -13,7 +13,6 @@ from fishermarket._ipm.control import Control
 from fishermarket._ipm.loop import capped
 from fishermarket._model.batch import Candidate, CheckedEquilibrium, MarketBatch
 from fishermarket._model.utility import Utility
-from fishermarket._solvers.start import completed
 from fishermarket._solvers.strategy import Strategy
 from fishermarket._status import Status
 from fishermarket._verify.conditions import checked
@@ -85,7 +84,6 @@ def _solve(
     if exact and control.max_iter is None and control.method is None:
         # A few more Newton steps cost far less than the pivots that a rough answer would need.
         control = replace(control, tol=min(tol, Control.tol))
-    market = completed(market)
     raw = batched and strategies[0].validates
 
     def rung(

@@ -18,6 +18,7 @@ from fishermarket._program.eisenberg_gale import EisenbergGale
 from fishermarket._program.kkt import ClearingSystem, SellerSystem
 from fishermarket._program.postsolve import unscaled
 from fishermarket._program.scaling import Scaling
+from fishermarket._solvers.start import completed
 
 #: Arrays of the variables' size that are alive at the peak of an iteration.
 _WORKING_ARRAYS = 30
@@ -44,6 +45,7 @@ def solve_to_default_tol(market: MarketBatch, limit: int | Array, control: Contr
 
 
 def solve_warm(market: MarketBatch, limit: int | Array, control: Control) -> Candidate:
+    market = completed(market)
     assert market.guess is not None
     prices, allocation = market.guess
 

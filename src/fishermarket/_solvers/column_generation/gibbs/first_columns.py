@@ -13,6 +13,7 @@ from fishermarket._solvers.column_generation.gibbs.shortlist import Shortlist
 from fishermarket._solvers.column_generation.gibbs.smoothed import Gibbs
 from fishermarket._solvers.column_generation.gibbs.smoothing import Estimate, sharpen
 from fishermarket._solvers.column_generation.sides import GROWTH, Pairs, Sides
+from fishermarket._solvers.start import completed
 
 #: A buyer within so many times the estimate's distance of being sated stays open.
 _NEARLY_SATED = 10
@@ -31,7 +32,7 @@ def first_columns(sides: Sides) -> Columns | None:
 
 def _beginning(market: GibbsMarket) -> tuple[Gibbs, Array, float]:
     """The first pairs, potentials and sharpness."""
-    guess = market.batch.guess
+    guess = completed(market.batch).guess
     if guess is not None and (begun := from_earlier(market, guess)) is not None:
         return begun
     if not market.sparse:

@@ -16,6 +16,7 @@ from fishermarket._solvers.column_generation.logistic.dual import SmoothedDual
 from fishermarket._solvers.column_generation.logistic.pair_data import PairData
 from fishermarket._solvers.column_generation.pricing import bids_and_costs
 from fishermarket._solvers.column_generation.sides import Pairs, Sides
+from fishermarket._verify.regret import PLENTY
 
 #: With more rows than this, a smoothed step costs as much as the master's on all valued pairs.
 _MOST_ROWS = 4
@@ -105,13 +106,18 @@ def _earlier(market: MarketBatch, scaling: Scaling, first: Duals) -> Duals | Non
     """The multipliers of the user's `start`, with `first`'s wherever it says nothing."""
     if market.guess is None:
         return None
-    y = scaling.scaled_multipliers(multipliers.recovered(scaling.original, market, *market.guess))
+    prices, allocation = market.guess
+    # Nobody could buy a good that is new.
+    prices = np.where(np.isnan(prices), PLENTY, prices)
+    y = scaling.scaled_multipliers(
+        multipliers.recovered(scaling.original, market, prices, allocation)
+    )
     prices = y.prices[0]
     buyers = np.concatenate([y.beta, *y.rows]).T
-    priced = (prices > 0) & (prices < np.inf)
+    priced = (prices > 0) & (market.guess.prices[0] < np.inf)
     known = (buyers[:, 0] > 0) & (buyers[:, 0] < np.inf)
     # An answer that is far from clearing this market says less than the prior does.
-    sold = market.guess.allocation.sum(axis=-2).ravel() / market.supplies[0]
+    sold = allocation.sum(axis=-2).ravel() / market.supplies[0]
     spending = np.where(priced, prices * sold, 0.0).sum()
     if not (known[scaling.active[0]].mean() > 0.9 and spending < 1.1):
         return None
