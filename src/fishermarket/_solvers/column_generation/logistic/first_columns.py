@@ -20,6 +20,8 @@ from fishermarket._verify.regret import PLENTY
 
 #: With more rows than this, a smoothed step costs as much as the master's on all valued pairs.
 _MOST_ROWS = 4
+#: The unlisted pairs that each buyer and each good brings to the master.
+_RUNNERS_UP = 2
 #: A list with this share of the pairs would save less than a second round costs.
 _MOST_LISTED = 0.5
 #: With so many long nodes for each short one, the short side's multipliers are unique.
@@ -92,13 +94,12 @@ def _runners_up(market: Sides, dual: SmoothedDual, whole: PairData, y: Duals) ->
     Where multipliers are not unique, only pairs that nobody buys keep them in range.
     """
     listed = dual.pairs.places
-    count = 1 if market.long >= _THIN * market.short else 2
     nearness = (whole.values > 0) * whole.per_value / np.maximum(dual.exponents(y, whole), 1e-3)
     nearness.put(listed if whole.places is None else np.searchsorted(whole.places, listed), 0)
-    if len(listed) + count * sum(market.shape) > _MOST_LISTED * whole.values.size:
+    if len(listed) + _RUNNERS_UP * sum(market.shape) > _MOST_LISTED * whole.values.size:
         near = np.flatnonzero(nearness)
     else:
-        near = best_few(whole.layout, nearness, count)
+        near = best_few(whole.layout, nearness, _RUNNERS_UP)
     return near if whole.places is None else whole.places[near]
 
 
