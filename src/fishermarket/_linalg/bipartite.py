@@ -30,6 +30,8 @@ def _fill_cost(buyer: Array, good: Array, shape: tuple[int, int], rival: float) 
         return if_random(0)
     graph = graph_of(buyer, shape[0] + good, sum(shape))
     cost = if_random(connected_components(graph, directed=False)[0])
+    if cost < 100 * len(buyer):
+        return cost
     if max(np.bincount(buyer).max(initial=0), np.bincount(good).max(initial=0)) ** 2 > 100 * len(
         buyer
     ):

@@ -154,7 +154,6 @@ class _Hessian:
 
     def __init__(self, gibbs: Gibbs) -> None:
         self.gibbs = gibbs
-        self.fall = _CLUSTERED_FALL if gibbs.clustered else _FALL
         self.factored: Solver | None = None
 
     def solve(self, state: State, excess: Array, b: Array) -> Array:
@@ -167,8 +166,14 @@ class _Hessian:
         def times(x: Array) -> Array:
             return (excess + degree) * x - short * couple(short * x)
 
+        # No mode, however soft, moves a node further than b / excess.
+        soft = gibbs.clustered and np.abs(b / excess).max() > 0.5
         found = conjugate_gradients(
-            times, precondition, b, self.fall, min(gibbs.factoring // 2, _STEPS)
+            times,
+            precondition,
+            b,
+            _CLUSTERED_FALL if soft else _FALL,
+            min(gibbs.factoring // 2, _STEPS),
         )
         if found.converged or gibbs.factoring > 4 * _STEPS:
             return found.x

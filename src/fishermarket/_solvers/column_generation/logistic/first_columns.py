@@ -11,6 +11,7 @@ from fishermarket._program.eisenberg_gale import EisenbergGale, Multipliers
 from fishermarket._program.scaling import Scaling
 from fishermarket._solvers.column_generation.columns import FIXED, OPEN, Columns, Duals
 from fishermarket._solvers.column_generation.draws import best_few
+from fishermarket._solvers.column_generation.fixed import Usage
 from fishermarket._solvers.column_generation.logistic import cooling
 from fishermarket._solvers.column_generation.logistic.dual import SmoothedDual
 from fishermarket._solvers.column_generation.logistic.pair_data import PairData
@@ -30,6 +31,8 @@ _THIN = 8
 _FULL = 1 - 1e-6
 #: A buyer's β and λ can drift together at little cost, λ by this share of the largest bid.
 _DRIFT = 0.03
+#: They can if the buyer has less than this share of a row left.
+_NEARLY_FILLED = 0.03
 
 
 def first_columns(market: Sides) -> Columns | None:
@@ -67,11 +70,12 @@ def first_columns(market: Sides) -> Columns | None:
     known = scaling.original_multipliers(Multipliers(found.y.prices[None], beta, tuple(rows)))
     prices = np.maximum(known.prices[0], market.reserves)
     columns = columns._replace(y=Duals(prices, multipliers.to_answer(program, known)[0]))
-    if batch.max_each is not None and market.long >= _THIN * market.short:
-        columns = _with_full_pairs_fixed(market, columns)
-
     more = pairs_at(_runners_up(market, dual, whole, found.y))
-    settled = np.bincount(pairs.long, minlength=market.long) > 0
+    if batch.max_each is None or market.long < _THIN * market.short:
+        return columns.plus(more)
+    columns = _with_full_pairs_fixed(market, columns)
+    # A good that is settled has one multiplier, which `tightened` finds without the master.
+    settled = (np.bincount(pairs.long, minlength=market.long) > 0) & (not market.tall)
     settled[pairs.long[columns.roles == OPEN]] = False
     return columns.plus(more.subset(~settled[more.long]))
 
@@ -82,9 +86,11 @@ def _with_full_pairs_fixed(market: Sides, columns: Columns) -> Columns:
     layout = market.layout(pairs)
     upper = layout.entries_of(market.batch.max_each)[0]
     fixed = x > _FULL * upper
-    if market.tall and len(market.row_weights):
+    if market.tall:
+        room = Usage.of(market, pairs, x).room
+        drift = _DRIFT * (room < _NEARLY_FILLED * market.row_bounds).any(axis=0)
         bids, costs = bids_and_costs(market, y, pairs)
-        fixed &= bids - costs > _DRIFT * layout.of_buyer(layout.buyer_max(bids[None]))[0]
+        fixed &= bids - costs > layout.of_buyer(drift * layout.buyer_max(bids[None]))[0]
     return columns._replace(x=np.where(fixed, upper, x), roles=np.where(fixed, FIXED, roles))
 
 
