@@ -72,6 +72,15 @@ def test_conflicts_are_kept():
     assert_allclose(fm.solve(market).utilities, clarabel(market).utilities, rtol=1e-4)
 
 
+@pytest.mark.parametrize("clashes", [3, 40])
+@pytest.mark.parametrize("seed", range(3))
+def test_each_row_adds_too_little_error_to_fail_the_check(seed, clashes):
+    rng = np.random.default_rng(seed)
+    conflicts = [tuple(rng.choice(40, 4, replace=False)) for _ in range(clashes)]
+    market = fm.Market(**large_families.courses(rng, 400, 40), conflicts=conflicts)
+    assert fm.solve(market).error <= 5e-9
+
+
 def test_a_planted_assignment_is_found():
     """Each buyer's favourite is another good, so all get their favourites."""
     rng = np.random.default_rng(0)

@@ -1,4 +1,4 @@
-"""The long side's response to the master's multipliers, in a market with limits.
+"""The long side's response to the master's multipliers, where some pairs are fixed.
 
 Where pairs at their bounds fill a long node's supply, row or cap, its multiplier is not unique. The
 master may choose one at which an unlisted pair looks like a bargain, or have no part in choosing.
@@ -13,8 +13,8 @@ from fishermarket._solvers.column_generation.fixed import Usage
 from fishermarket._solvers.column_generation.pricing import bids_and_costs
 from fishermarket._solvers.column_generation.sides import Sides
 
-#: The share of tol that a rise may add to a node's duality gap.
-_NEGLIGIBLE = 0.1
+#: The share of tol that each pair and each limit may add to a node's duality gap.
+_NEGLIGIBLE = 0.05
 #: A pair at its bound keeps this share of its bid as surplus, by which the crossover knows it.
 _STRICT = 1e-5
 

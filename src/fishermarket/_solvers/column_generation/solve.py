@@ -19,7 +19,7 @@ from fishermarket._model.layout import layout_of
 from fishermarket._program import multipliers
 from fishermarket._program.eisenberg_gale import EisenbergGale, Multipliers
 from fishermarket._program.postsolve import price_missing_goods
-from fishermarket._solvers.column_generation.columns import Columns, Duals
+from fishermarket._solvers.column_generation.columns import FIXED, Columns, Duals
 from fishermarket._solvers.column_generation.master import Solved, solve_master
 from fishermarket._solvers.column_generation.pricing import best_rates, bids_and_costs, entering
 from fishermarket._solvers.column_generation.response import tightened
@@ -55,7 +55,7 @@ def solve(
         solved = in_sequence(NUMPY, solved, solve_master(market, columns, left, control, to_vertex))
         if solved.status[0]:
             break
-        if chunk.limited:
+        if (solved.columns.roles == FIXED).any():
             y = tightened(market, solved.columns, control.tol)
             solved = solved._replace(columns=solved.columns._replace(y=y))
         y = _for_pricing(market, solved.columns, control.tol)
