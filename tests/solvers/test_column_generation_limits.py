@@ -150,6 +150,17 @@ def test_planted_caps_need_only_the_gibbs_matrix(size, form, no_logistic):
     assert_allclose(eq.prices, prices, rtol=1e-5)
 
 
+@pytest.mark.parametrize("share", [0.2, 0.97])
+@pytest.mark.parametrize("form", [np.array, sp.csr_array], ids=["dense", "sparse"])
+@pytest.mark.parametrize("size", [(220, 180), (2000, 20), (20, 2000)], ids=str)
+def test_caps_that_all_can_reach_make_every_good_free(size, form, share, no_logistic):
+    valuations, budgets, supplies, _, allocation = planted(*size)
+    caps = share * (valuations * allocation).sum(axis=1)
+    eq = fm.solve(fm.Market(form(valuations), budgets, supplies, max_utility=caps))
+    assert_allclose(eq.utilities, caps, rtol=1e-7)
+    assert eq.prices @ supplies <= 1e-7 * budgets.sum()
+
+
 @pytest.mark.parametrize("size", [(600, 30), (30, 600)], ids=str)
 def test_goods_are_free_where_all_who_want_them_are_sated(size):
     rng, (n, m) = np.random.default_rng(0), size

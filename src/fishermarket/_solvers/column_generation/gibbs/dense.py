@@ -25,8 +25,6 @@ class GibbsMatrix:
 
     #: The relative error of a sum of bids.
     noise = 3e-5
-    #: No pair is left out by lot.
-    balanced = True
 
     def __init__(self, market: GibbsMarket) -> None:
         self.market, self.backend, self.xp = market, market.backend, market.backend.xp

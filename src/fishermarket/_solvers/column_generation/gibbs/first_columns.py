@@ -20,14 +20,16 @@ _NEARLY_SATED = 10
 
 
 def first_columns(sides: Sides) -> Columns | None:
-    """None if nothing is traded, if the numbers overflow, or if caps make some goods free."""
+    """None if nothing is traded, if the numbers overflow, or if caps make only some goods free."""
     market = GibbsMarket(sides.batch, sides.monitor)
     if not (
         0 < market.money < np.inf and np.isfinite(market.rough[market.short_amounts > 0]).all()
     ):
         return None
     estimate = sharpen(market, *_beginning(market))
-    return None if estimate is None else _as_columns(market, estimate)
+    if estimate is None or np.isnan(estimate.potentials[market.weights > 0]).any():
+        return None
+    return _as_columns(market, estimate)
 
 
 def _beginning(market: GibbsMarket) -> tuple[Gibbs, Array, float]:
@@ -57,12 +59,22 @@ def _as_columns(market: GibbsMarket, estimate: Estimate) -> Columns:
         x /= prices.take(good)
     x[:count] = shortlist.money * market.money / prices.take(good[:count])
 
-    if market.tall and market.caps is not None:
-        # A buyer with one pair spends the budget on it, or else buys what reaches the cap.
-        alone = (shortlist.counts == 1).repeat(shortlist.counts)
-        enough = market.caps[pairs.long] / pairs.values
-        cost = np.log(enough * prices[good] / market.budgets[pairs.long])
-        roles[alone & (cost > _NEARLY_SATED * distance)] = POOLED
-        roles[alone & (cost < -_NEARLY_SATED * distance)] = FIXED
-        x = np.where(roles == FIXED, enough, x)
-    return Columns(pairs, x, roles, Duals(prices, beta[:, None]), distance)
+    columns = Columns(pairs, x, roles, Duals(prices, beta[:, None]), distance)
+    return columns if market.caps is None else _under_caps(market, columns, market.caps * beta)
+
+
+def _under_caps(market: GibbsMarket, columns: Columns, enough: Array) -> Columns:
+    """`enough` is the money with which each buyer reaches `max_utility`."""
+    assert market.caps is not None
+    pairs, buyer = columns.pairs, market.layout(columns.pairs).buyer
+    need = np.log(enough / market.budgets)[buyer]
+    if (need < 0).all():
+        # All are sated, so the goods are free, and the smoothed prices mean nothing.
+        columns = columns._replace(y=None)
+    if not market.tall:
+        return columns
+    # A buyer with one pair spends the budget on it, or else buys what reaches the cap.
+    clear = (np.bincount(buyer)[buyer] == 1) & (np.abs(need) > _NEARLY_SATED * columns.distance)
+    roles = np.where(clear, np.where(need > 0, POOLED, FIXED), OPEN)
+    x = np.where(roles == FIXED, market.caps[buyer] / pairs.values, columns.x)
+    return columns._replace(x=x, roles=roles)

@@ -30,7 +30,7 @@ class GibbsMarket(Sides):
         self.weights = (prices * supplies if self.tall else budgets) / self.money
         #: A first φ.
         self.rough = self.potentials(prices, totals / self.money)
-        #: Whether a long node with one pair has a mass that needs no other data to tell.
+        #: Whether long nodes with one pair can be pooled. Buyers cannot, if they may be sated.
         self.pools = not (self.tall and self.caps is not None)
 
     def potentials(self, prices: Array, rates: Array) -> Array:

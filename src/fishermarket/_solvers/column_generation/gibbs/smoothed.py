@@ -66,15 +66,15 @@ class Smoothed:
             else 0.0
         )
         per_total = 1 / (total + cash)
+        worth = market.short_amounts / market.money * np.exp(-self.potentials_at(z, level))
+        want = np.where(market.weights > 0, worth, 0.0)
         mass, sated = self.amounts, None
         if market.caps is not None:
             rates = np.exp(self.top + (np.log(total) + level) / r)
             enough = market.caps[self.gibbs.nodes] / market.money / rates
-            mass, sated = np.fmin(mass, enough), enough < mass
+            mass, sated = _spending(mass, enough, want.sum())
         long = mass * per_total
         have = self._flows(long, short, float(long @ total)) + self.pooled
-        worth = market.short_amounts / market.money * np.exp(-self.potentials_at(z, level))
-        want = np.where(market.weights > 0, worth, 0.0)
         weights = long * per_total
         excess, kept, thrift = want / r, 0.0, 0.0
         if market.keeps_money and long.shape[0]:
@@ -100,8 +100,9 @@ class Smoothed:
         weights = (1 - 1 / r) * long / total
         want, excess = market.weights, spent / r + kept
         if market.caps is not None:
-            want = np.fmin(want, market.caps / market.money * np.exp(potentials))
-            excess *= np.where(want < market.weights, _LEAST_HELD, 1.0)
+            enough = market.caps / market.money * np.exp(potentials)
+            want, sated = _spending(want, enough, spent.sum())
+            excess *= np.where(sated, _LEAST_HELD, 1.0)
         bids = Bids(long, short, mass, want, 0.0)
         return State(z, level, bids, spent + kept, want, weights, excess, thrift.max())
 
@@ -109,6 +110,18 @@ class Smoothed:
         """Each short node's bids. Their `total` is known, and float32 would miss it."""
         sums = short * self.gibbs.to_short(long)
         return sums * (total / (sums.sum() + 1e-300))
+
+
+def _spending(budgets: Array, enough: Array, worth: float) -> tuple[Array, Array]:
+    """What each buyer spends, if `enough` reaches the cap, and who is sated.
+
+    If all are sated and leave some of the goods' `worth` over, prices would fall to 0. The caps are
+    then raised in proportion, which leads to the pairs that serve all most amply.
+    """
+    spending, sated = np.fmin(budgets, enough), enough < budgets
+    if (sated | (budgets == 0)).all():
+        spending *= max(worth / spending.sum(), 1.0)
+    return spending, sated
 
 
 def _share(backend: Backend, exponents: Array) -> Array:
