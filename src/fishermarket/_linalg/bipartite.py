@@ -134,7 +134,7 @@ class Bipartite:
 
     def _factor_reduced(self, joint: Array, diagonal: Array) -> Solver:
         """Eliminate the larger side, and factor what is left, or its core, as a dense matrix."""
-        from scipy.sparse import csr_array, diags_array
+        from scipy.sparse import csr_array
 
         n, m = self.buyers, self.goods
         small, large = slice(m), slice(m, None)
@@ -158,7 +158,7 @@ class Bipartite:
             elif min(n, m) < FEWEST_ROWS:
                 solve_small = _factor_dense(diagonal[small], (Zt @ Z).toarray())
             else:
-                solve_small = factor_with_core(diags_array(diagonal[small], format="csr") - Zt @ Z)
+                solve_small = factor_with_core(diagonal[small], Zt @ Z)
 
         def solve(r: Array) -> Array:
             y = np.empty_like(r)

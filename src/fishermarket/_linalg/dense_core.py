@@ -19,7 +19,7 @@ _ROUND_COST, _ENTRY_COST = 600_000, 25
 FEWEST_ROWS = 400
 #: Only this share of the rows, those of least degree, may be pivots of a round.
 _ELIGIBLE = 0.4
-#: A pivot that cancellation has taken below this share of its diagonal entry is noise.
+#: A pivot that cancellation has taken below this share of its diagonal entry is raised.
 _NOISE = 1e-16
 
 
@@ -32,12 +32,19 @@ def require_dense(order: int) -> None:
     require_memory(32 * order**2, "this market's Newton step", "use a smaller market")
 
 
-def factor_with_core(matrix: Any) -> Solver:
-    """Factor a definite CSR matrix that has its whole diagonal. The solver takes 1-D arrays."""
-    rounds, noise = [], _NOISE * matrix.diagonal()
-    while (chosen := _pivots(matrix)) is not None:
+def factor_with_core(diagonal: Array, gram: Any) -> Solver:
+    """Factor the definite diag(`diagonal`) − `gram`, which is CSR. The solver takes 1-D arrays."""
+    from scipy.sparse import diags_array
+
+    rounds, noise = [], _NOISE * diagonal
+    matrix = diags_array(diagonal, format="csr") - gram
+    while True:
+        if (lack := np.maximum(noise - matrix.diagonal(), 0.0)).any():
+            matrix = matrix + diags_array(np.where(lack > 0, lack + noise, 0.0), format="csr")
+        if (chosen := _pivots(matrix)) is None:
+            break
         pivots, rest = np.flatnonzero(chosen), np.flatnonzero(~chosen)
-        roots = np.sqrt(np.maximum(matrix.diagonal(), noise)[pivots])
+        roots = np.sqrt(matrix.diagonal()[pivots])
         noise = noise[rest]
         above = matrix[pivots][:, rest]
         above.data /= roots.repeat(np.diff(above.indptr))
@@ -65,7 +72,7 @@ def factor_with_core(matrix: Any) -> Solver:
 def _pivots(matrix: Any) -> Array | None:
     """An independent set of rows of low degree, by Luby's rule. None if it would not pay."""
     order, degrees = matrix.shape[0], np.diff(matrix.indptr)
-    if order < FEWEST_ROWS or not degrees.all():
+    if order < FEWEST_ROWS:
         return None
     scores = degrees + np.random.default_rng(0).random(order)
     scores[degrees > np.quantile(degrees, _ELIGIBLE)] = np.inf

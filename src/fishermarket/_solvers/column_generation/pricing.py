@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fishermarket._backends.arrays import Array, to_numpy
-from fishermarket._model.layout import maxima
+from fishermarket._model.layout import layout_of, maxima
 from fishermarket._model.usable import usable_values
 from fishermarket._solvers.column_generation.columns import Duals
 from fishermarket._solvers.column_generation.draws import DRAWS, drawn
@@ -63,7 +63,8 @@ def best_rates(market: Sides, prices: Array, among: Pairs | None = None) -> Arra
         layout = market.layout(among)
         rates = layout.buyer_max(among.values * layout.of_good(per_money[None]))[0]
     elif market.sparse:
-        rates = valuations.multiply(per_money).max(axis=1).toarray().ravel()
+        whole, values = layout_of(backend, valuations)
+        rates = whole.buyer_max(values * whole.of_good(per_money[None]))[0]
     else:
         per_money = backend.floats(per_money)
         blocks = (backend.max(valuations[rows, :] * per_money, 1) for rows in _blocks(market))
