@@ -11,14 +11,13 @@ from fishermarket._solvers.column_generation.columns import Duals
 from fishermarket._solvers.column_generation.draws import highest, lots
 from fishermarket._solvers.column_generation.logistic.dual import SmoothedDual, State
 from fishermarket._solvers.column_generation.logistic.newton import newton_step
+from fishermarket._solvers.column_generation.logistic.pair_data import LIST_COST
 from fishermarket._solvers.column_generation.sides import GROWTH
 
 #: The first ε, that of a warm start, and the last. Below it only ties are left.
 FIRST, WARM, _LAST = 0.25, 1 / 256, 0.25**10
 #: A pair stays while it has this share of its buyer's largest gain, or of its good's largest share.
 _SHARE = 1e-5
-#: A pair in a list costs as much as so many entries of the table.
-_LIST_COST = 8
 #: For each buyer and good: the pairs in doubt at which scaling ends, and those that make a crowd.
 _FEW, _CROWD = 2.0, 12
 #: Of a crowd, a long node keeps so many pairs, and so many more for each bound that it fills.
@@ -79,7 +78,7 @@ def cool(
         # If everybody is sated, prices vanish with ε, and no pair ever drops out.
         plenty = (state.y.buyers[:, 0] < _SATED * dual.budgets / dual.ceiling)[dual.active].all()
         last = epsilon <= _LAST or in_doubt < few or plenty
-        if last or not isinstance(dual.pairs.layout, DenseLayout) or _LIST_COST * count < x.size:
+        if last or not isinstance(dual.pairs.layout, DenseLayout) or LIST_COST * count < x.size:
             x = _narrow(dual, x, kept)
         if last:
             break

@@ -31,7 +31,7 @@ _THIN = 8
 _FULL = 1 - 1e-6
 #: A buyer's β and λ can drift together at little cost, λ by this share of the largest bid.
 _DRIFT = 0.03
-#: They can if the buyer has less than this share of a row left.
+#: They drift a tenth as far if the buyer has this share of every row left.
 _NEARLY_FILLED = 0.03
 
 
@@ -88,7 +88,7 @@ def _with_full_pairs_fixed(market: Sides, columns: Columns) -> Columns:
     fixed = x > _FULL * upper
     if market.tall:
         room = Usage.of(market, pairs, x).room
-        drift = _DRIFT * (room < _NEARLY_FILLED * market.row_bounds).any(axis=0)
+        drift = _DRIFT * np.where((room < _NEARLY_FILLED * market.row_bounds).any(axis=0), 1.0, 0.1)
         bids, costs = bids_and_costs(market, y, pairs)
         fixed &= bids - costs > layout.of_buyer(drift * layout.buyer_max(bids[None]))[0]
     return columns._replace(x=np.where(fixed, upper, x), roles=np.where(fixed, FIXED, roles))

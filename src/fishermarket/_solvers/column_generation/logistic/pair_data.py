@@ -10,6 +10,8 @@ from fishermarket._program.eisenberg_gale import EisenbergGale
 
 #: A bound on every share that no equilibrium reaches.
 SLACK_BOUND = 2.0
+#: A pair in a list costs as much as so many entries of the table.
+LIST_COST = 8
 #: A pair of no value has this for 1 / upper, and no other has more for 1 / value.
 _HUGE = 1e12
 
@@ -30,7 +32,9 @@ class PairData(NamedTuple):
         per_upper = 1 / np.minimum(upper, SLACK_BOUND, dtype=values.dtype)
         per_upper = np.where(values > 0, per_upper, _HUGE)
         pairs = cls(program.layout, values, np.minimum(1 / values, _HUGE), per_upper)
-        return pairs if dense else pairs.at(np.flatnonzero(values))
+        if dense and LIST_COST * np.count_nonzero(values) >= values.size:
+            return pairs
+        return pairs.at(np.flatnonzero(values))
 
     def at(self, places: Array) -> Self:
         """Those at these flat places, as a list."""
