@@ -22,7 +22,7 @@ _SMALL = 10_000
 _FEW_ROWS = 100
 _LARGEST_LANE_ORDER = 24
 #: A pivot that cancellation has taken below this share of its diagonal entry is noise.
-_PIVOT_FLOOR = 1e-16
+PIVOT_FLOOR = 1e-16
 
 
 class NumpyBackend(Backend):
@@ -131,7 +131,7 @@ def _in_lanes(a: Array) -> bool:
 def _factor_lanes(a: Array) -> Solver:
     """Cholesky in place on (order, order, K): `a[j, j:]` becomes column j of the factor."""
     order = a.shape[0]
-    floor = _PIVOT_FLOOR * np.einsum("iik->ik", a)
+    floor = PIVOT_FLOOR * np.einsum("iik->ik", a)
     inverse = np.empty_like(floor, order="C")
     for j in range(order):
         column = a[j, j:]

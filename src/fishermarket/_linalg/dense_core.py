@@ -11,7 +11,7 @@ import numpy as np
 from fishermarket._backends.arrays import Array
 from fishermarket._backends.base import Solver
 from fishermarket._backends.memory import require_memory
-from fishermarket._backends.numpy_backend import factor_one
+from fishermarket._backends.numpy_backend import PIVOT_FLOOR, factor_one
 
 #: Rough nanoseconds of a round: for its calls, and for each entry that it reads or makes.
 _ROUND_COST, _ENTRY_COST = 600_000, 25
@@ -19,8 +19,6 @@ _ROUND_COST, _ENTRY_COST = 600_000, 25
 FEWEST_ROWS = 400
 #: Only this share of the rows, those of least degree, may be pivots of a round.
 _ELIGIBLE = 0.4
-#: A pivot that cancellation has taken below this share of its diagonal entry is raised.
-_NOISE = 1e-16
 
 
 def dense_cost(order: float) -> float:
@@ -36,7 +34,7 @@ def factor_with_core(diagonal: Array, gram: Any) -> Solver:
     """Factor the definite diag(`diagonal`) − `gram`, which is CSR. The solver takes 1-D arrays."""
     from scipy.sparse import diags_array
 
-    rounds, noise = [], _NOISE * diagonal
+    rounds, noise = [], PIVOT_FLOOR * diagonal
     matrix = diags_array(diagonal, format="csr") - gram
     while True:
         if (lack := np.maximum(noise - matrix.diagonal(), 0.0)).any():

@@ -11,7 +11,7 @@ DRAWS = 3, 12
 
 
 def draws(longs: int, shorts: int) -> tuple[float, float]:
-    """`DRAWS`, with twice the pairs on top that a short node needs to take its long nodes."""
+    """`DRAWS`, and two more for a short node for each further long node that it must serve."""
     return DRAWS[0], DRAWS[1] + 2 * (longs / shorts - 1)
 
 
@@ -26,7 +26,7 @@ def lots(*shape: int) -> Array:
 
 
 def drawn(pairs: Pairs, weights: Array) -> Array:
-    """Which pairs are chosen when each node draws a few, in proportion to the `weights`."""
+    """Poisson sampling: each node draws about `DRAWS` pairs, in proportion to the `weights`."""
     score = weights * lots(len(weights))
     chosen = np.zeros(len(weights), bool)
     for side, count in zip(pairs[:2], DRAWS, strict=True):
@@ -40,6 +40,7 @@ def drawn(pairs: Pairs, weights: Array) -> Array:
 def highest(nodes: Array, scores: Array, counts: Array) -> Array:
     """Which pairs are among the `counts` highest positive `scores` of their `nodes`."""
     top = maxima(nodes, scores[None], len(counts))[0]
+    # One sort orders by node, then by falling score. The root keeps small scores clear of rounding.
     order = np.argsort(nodes - 0.5 * (scores / top.take(nodes)) ** 0.25)
     sizes = np.bincount(nodes, minlength=len(counts))
     chosen = np.empty(len(nodes), bool)

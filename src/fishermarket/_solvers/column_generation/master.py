@@ -25,7 +25,7 @@ _WARM_STEPS = 30, 70
 _CAUTIOUS_STEPS = 180
 #: A program with a seller begins so far off. Nearer, its products are too uneven for long steps.
 _SELLER_DISTANCE = 0.01
-#: Nor does one with cash begin nearer than this, where rounding spoils its first steps.
+#: A program with cash begins no nearer than this, or rounding spoils its first steps.
 _CASH_DISTANCE = 1e-8
 
 
@@ -64,6 +64,7 @@ def solve_master(
         vertex = cross_over(small, Candidate(prices, layout.as_matrix(x), *found[1:]), control)
         if not vertex.status[0]:
             x, prices = layout.entries_of(vertex.allocation), vertex.prices
+    # The seller's pairs, if any, come last.
     x = x[0, : len(reduction.layout.buyer)]
     return Solved(*reduction.restored(x, Duals(prices[0], buyers[0])), *found[1:])
 

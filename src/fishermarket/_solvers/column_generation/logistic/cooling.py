@@ -148,7 +148,7 @@ def _significant(dual: SmoothedDual, x: Array) -> Array:
 
 
 def _by_lot(dual: SmoothedDual, x: Array) -> Array:
-    """Of a crowd of ties, enough pairs for each node to do well without the others."""
+    """Priority sampling: of a crowd of ties, enough pairs for each node to do without the rest."""
     layout = dual.pairs.layout
     assert isinstance(layout, SparseLayout)
     # A node needs a pair for each bound that its purchases would fill.
